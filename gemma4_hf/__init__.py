@@ -1,0 +1,87 @@
+"""Gemma 4's thinking and tool calling for Hugging Face transformers."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from .parsing.events import (
+    ContentDelta,
+    Event,
+    Finish,
+    ReasoningDelta,
+    ToolCallDelta,
+    ToolCallEnd,
+    ToolCallError,
+    ToolCallStart,
+    ToolResult,
+)
+from .parsing.parser import Parser, parse, parse_ids
+from .parsing.reply import InvalidCall, Reply, ToolCall
+
+__version__ = "0.1.0"
+__all__ = [
+    "Chat",
+    "ContentDelta",
+    "Event",
+    "Finish",
+    "Gemma4Pipeline",
+    "Gemma4Streamer",
+    "InvalidCall",
+    "MaxToolCallsCriteria",
+    "Parser",
+    "ReasoningDelta",
+    "RepetitionCriteria",
+    "Reply",
+    "ThinkingBudgetLogitsProcessor",
+    "ToolCall",
+    "ToolCallDelta",
+    "ToolCallEnd",
+    "ToolCallError",
+    "ToolCallLogitsProcessor",
+    "ToolCallStart",
+    "ToolResult",
+    "TurnEndCriteria",
+    "build_prompt",
+    "parse",
+    "parse_ids",
+    "show",
+    "stream",
+    "with_parsing",
+]
+
+# These load torch, transformers or rich, so each is imported when first used.
+_LAZY = {
+    "Chat": "chat.agent",
+    "Gemma4Pipeline": "chat.pipeline",
+    "Gemma4Streamer": "hooks.streamer",
+    "MaxToolCallsCriteria": "hooks.criteria",
+    "RepetitionCriteria": "hooks.repetition",
+    "ThinkingBudgetLogitsProcessor": "hooks.budget",
+    "ToolCallLogitsProcessor": "hooks.tool_calls",
+    "TurnEndCriteria": "hooks.criteria",
+    "build_prompt": "chat.prompt",
+    "show": "display.views",
+    "stream": "chat.streaming",
+    "with_parsing": "chat.pipeline",
+}
+
+if TYPE_CHECKING:
+    from .chat.agent import Chat
+    from .chat.pipeline import Gemma4Pipeline, with_parsing
+    from .chat.prompt import build_prompt
+    from .chat.streaming import stream
+    from .display.views import show
+    from .hooks.budget import ThinkingBudgetLogitsProcessor
+    from .hooks.criteria import MaxToolCallsCriteria, TurnEndCriteria
+    from .hooks.repetition import RepetitionCriteria
+    from .hooks.streamer import Gemma4Streamer
+    from .hooks.tool_calls import ToolCallLogitsProcessor
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _LAZY:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f".{_LAZY[name]}", __name__), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_LAZY})

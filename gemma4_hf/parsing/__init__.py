@@ -1,0 +1,1 @@
+"""Model output to events. Standard library only, and no I/O."""

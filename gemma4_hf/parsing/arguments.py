@@ -1,0 +1,284 @@
+"""A call's arguments, turned into JSON text as they are written. Each `_step` method is a `faults.Step`."""
+
+from json.encoder import encode_basestring as encode_string
+
+from . import faults, strings, values
+from .faults import Malformed, Step, excerpt
+from .loose import Bare, Quoted
+from .markers import CALL, CALL_END, DELIMITER, Marker
+from .schemas import Shape
+from .strings import STRAY_DELIMITER, StringBuffer
+
+MAX_DEPTH = 128
+_QUOTES = ('"', "'")
+_ALLOWED_IN_KEYS = frozenset("[]()\"'\\")
+
+
+class Arguments:
+    """Reads from just inside the opening bracket to the closing one, and then goes on with the step `then`.
+
+    The JSON goes to `out`, all but the last `}`: only the caller can tell that the call is valid.
+    """
+
+    def __init__(self, opener: str, shape: Shape | None, out: list[str], repairs: list[str], then: Step) -> None:
+        self.in_string = False
+        self._out = out
+        self._repairs = repairs
+        self._then = then
+        self._buffer = StringBuffer()
+        # The innermost open container, and those around it. An array has no keys, and an object no count.
+        self._closer = "}" if opener == "{" else ")"
+        self._keys: set[str] = set()
+        self._count = 0
+        self._container_shape = shape
+        self._outer: list[tuple[str, set[str], int, Shape | None]] = []
+        self._shape: Shape | None = None  # of the value being read
+        self._wrapper = ""  # the closer still owed by `f({…})` or `f{{…}}`
+        self._key_parts: list[str] = []
+        self._doubtful_key = False  # it is a key only if a well-formed value follows
+        self._string_repaired = False
+        self._split = ("", "")
+        out.append("{")
+
+    # Keys
+
+    def key(self, word: str, mark: str) -> Step | None:
+        key = word.strip()
+        if key:
+            return self._member(key) if mark == ":" and "\n" not in key else self._odd_key(word, mark)
+        if mark == self._closer or mark is CALL_END:
+            if self._keys:
+                self._repairs.append(faults.TRAILING_COMMA)
+            return self._close(mark)
+        if mark is DELIMITER:
+            return self._delimited_key
+        if mark in _QUOTES:
+            return Quoted(mark, self._repairs, self._quoted_key).step
+        if mark == "{" and not (self._outer or self._keys or self._wrapper):
+            self._repairs.append(faults.EXTRA_BRACES)
+            self._wrapper, self._closer = self._closer, "}"
+            return self.key
+        return self._odd_key(word, mark)
+
+    def _odd_key(self, word: str, mark: str) -> Step | None:
+        """A bare key that holds punctuation, or ends with `=`."""
+        self._key_parts.append(word)
+        if mark in _ALLOWED_IN_KEYS:
+            self._key_parts.append(mark)
+            return self._odd_key
+        key = self._take_key().strip()
+        if mark is DELIMITER:
+            raise Malformed(STRAY_DELIMITER)
+        if mark not in (":", "=") or not key or "\n" in key or not values.brackets_balance(key):
+            raise Malformed(
+                f"expected key:value at {excerpt(key + mark)}; write a number or word with commas as a string"
+            )
+        return self._separator(key, "", mark)
+
+    def _delimited_key(self, word: str, mark: str) -> Step | None:
+        if mark is DELIMITER:
+            return self._quoted_key(self._take_key() + word)
+        self._key_parts += word, mark
+        return self._delimited_key
+
+    def _take_key(self) -> str:
+        key = "".join(self._key_parts)
+        self._key_parts.clear()
+        return key
+
+    def _quoted_key(self, key: str) -> Step:
+        return lambda word, mark: self._separator(key, word, mark)
+
+    def _separator(self, key: str, word: str, mark: str) -> Step:
+        if word.strip() or not (mark == ":" or (mark == "=" and not self._doubtful_key)):
+            raise Malformed(f"expected a colon after the key {excerpt(key)}")
+        if mark == "=":
+            self._repairs.append(faults.EQUALS_SIGN)
+        return self._member(key)
+
+    def _member(self, key: str) -> Step:
+        keys = self._keys
+        if key in keys:
+            self._repairs.append(faults.REPEATED_KEY)
+        self._out.append(f",{encode_string(key)}:" if keys else f"{encode_string(key)}:")
+        keys.add(key)
+        if self._container_shape:
+            self._shape = self._container_shape.member(key)
+        return self._value_of_doubtful_key if self._doubtful_key else self._value
+
+    # Values
+
+    def _item(self, word: str, mark: str) -> Step | None:
+        if mark == "]" and not word.strip():
+            if self._count:
+                self._repairs.append(faults.TRAILING_COMMA)
+            return self._close(mark)
+        if self._count:
+            self._out.append(",")
+        if self._container_shape:
+            self._shape = self._container_shape.item(self._count)
+        self._count += 1
+        return self._value(word, mark)
+
+    def _value(self, word: str, mark: str) -> Step | None:
+        text = word.strip()
+        if not text:
+            if mark is DELIMITER:
+                self.in_string = True
+                return self._string
+            if mark == "{" or mark == "[":
+                return self._open(mark)
+            if mark in _QUOTES:
+                return Quoted(mark, self._repairs, self._quoted_value).step
+        elif (mark == "," or mark == self._closer) and values.is_scalar(text):
+            self._out.append(values.scalar(text, self._shape, self._repairs))
+            return self._after_value("", mark)
+        return Bare(self._closer, self._bare_value, self._bare_value_and_key, self._unopened_string).step(word, mark)
+
+    def _value_of_doubtful_key(self, word: str, mark: str) -> Step | None:
+        self._doubtful_key = False
+        text = word.strip()
+        if text:
+            well_formed = bool(values.is_scalar(text)) and (mark in (",", self._closer) or mark is CALL_END)
+        else:
+            well_formed = mark is DELIMITER or mark in ("{", "[")
+        if not well_formed:
+            raise Malformed(STRAY_DELIMITER)
+        return self._value(word, mark)
+
+    def _after_value(self, word: str, mark: str) -> Step | None:
+        if not word or word.isspace():
+            if mark == ",":
+                return self._item if self._closer == "]" else self.key
+            if mark == self._closer or mark is CALL_END:
+                return self._close(mark)
+        raise Malformed(f"expected a comma or {self._closer} at {excerpt(word + mark)}")
+
+    def _open(self, opener: str) -> Step:
+        self._outer.append((self._closer, self._keys, self._count, self._container_shape))
+        if len(self._outer) >= MAX_DEPTH:
+            raise Malformed(f"the arguments nest more than {MAX_DEPTH} deep; flatten them")
+        self._out.append(opener)
+        self._container_shape = self._shape
+        if opener == "[":
+            self._closer, self._count = "]", 0
+            return self._item
+        self._closer, self._keys = "}", set()
+        return self.key
+
+    def _close(self, mark: str) -> Step | None:
+        if self._outer:
+            if mark is CALL_END:
+                raise Malformed(f"the call closed before its {self._closer}; close every bracket")
+            self._out.append(mark)
+            self._closer, self._keys, self._count, self._container_shape = self._outer.pop()
+            return self._after_value
+        if mark is CALL_END:
+            self._repairs.append(faults.MISSING_BRACE)
+            return self._then("", mark)
+        return self._close_wrapper if self._wrapper else self._then
+
+    def _close_wrapper(self, word: str, mark: str) -> Step | None:
+        if word.strip() or not (mark == self._wrapper or mark is CALL_END):
+            raise Malformed(f"expected {self._wrapper} at {excerpt(word + mark)}; write one object of arguments")
+        self._wrapper = ""
+        return self._close(mark)
+
+    # Delimited strings
+
+    def stream(self, text: str) -> None:
+        """Take text of the open string ahead of the next mark, and send what is certain."""
+        if self._shape is None or "string" in self._shape.types:
+            self._out.append(self._buffer.release(text, may_repair=self._closer != "]"))
+        else:
+            self._buffer.unsent.append(text)
+
+    def _string(self, word: str, mark: str) -> Step | None:
+        buffer = self._buffer
+        if mark is not DELIMITER:
+            buffer.unsent += word, mark
+            buffer.call_markers += mark is CALL or mark is CALL_END
+            return self._string
+        self.in_string = False
+        text = buffer.text(word)
+        if self._string_repaired:
+            self._string_repaired = False
+            if buffer.call_markers:
+                raise Malformed(STRAY_DELIMITER, inside=DELIMITER)
+        if ":" in text and self._closer != "]" and (split := strings.split_next_key(text)):
+            buffer.unsent.append(word)
+            self._split = split
+            return self._after_string_ending_in_key
+        self._out.append(buffer.finish(values.string(text, self._shape, self._repairs)))
+        return self._after_string
+
+    def _after_string(self, word: str, mark: str) -> Step | None:
+        if mark == "," and not word:
+            return self._item if self._closer == "]" else self.key
+        if not word.strip() and mark is not DELIMITER and mark not in _QUOTES:
+            return self._after_value(word, mark)
+        if self._closer == "]":
+            raise Malformed(STRAY_DELIMITER)
+        self._repairs.append(faults.MISSING_COMMA)
+        self._doubtful_key = True
+        return self.key(word, mark)
+
+    # Repairs of strings
+
+    def _after_string_ending_in_key(self, word: str, mark: str) -> Step | None:
+        """What follows `a:§x,b:§` tells whether that delimiter closed one string or opened another."""
+        buffer = self._buffer
+        if not word.strip() and (mark == "," or mark == self._closer):
+            self._out.append(buffer.finish(encode_string(buffer.text(""))))
+            return self._after_value(word, mark)
+        if buffer.call_markers or (isinstance(mark, Marker) and mark is not DELIMITER and not word.strip()):
+            raise Malformed(STRAY_DELIMITER)
+        text, key = self._split
+        self._close_unclosed(text)
+        self._member(key)
+        self.in_string = self._string_repaired = True
+        return self._string(word, mark)
+
+    def close_last_string(self, word: str) -> bool:
+        """At an end marker: read `a:§x}⟧` as a finished call, if that is what the open string shows."""
+        buffer = self._buffer
+        text = strings.strip_end_of_call(buffer.text(word))
+        if text is None or buffer.call_markers != 1 or CALL_END in text or CALL in text:
+            return False
+        if self._outer or self._wrapper or self._closer != "}":
+            return False
+        self._close_unclosed(text)
+        return True
+
+    def _close_unclosed(self, text: str) -> None:
+        strings.check_unclosed(text)
+        self._repairs.append(faults.MISSING_CLOSE_DELIMITER)
+        self._out.append(self._buffer.finish(values.string(text, self._shape, self._repairs)))
+
+    def _quoted_value(self, text: str) -> Step:
+        self._out.append(values.string(text, self._shape, self._repairs))
+        return self._after_quoted_value
+
+    def _after_quoted_value(self, word: str, mark: str) -> Step | None:
+        return self._after_spare_delimiter if mark is DELIMITER and not word else self._after_string(word, mark)
+
+    def _unopened_string(self, text: str) -> Step:
+        self._repairs.append(faults.MISSING_OPEN_DELIMITER)
+        self._out.append(values.string(text, self._shape, self._repairs))
+        return self._after_spare_delimiter
+
+    def _after_spare_delimiter(self, word: str, mark: str) -> Step | None:
+        """Unless the value ends here, that delimiter opened a string after all."""
+        if word.strip() or not (mark in (",", self._closer) or mark is CALL_END):
+            raise Malformed(STRAY_DELIMITER, inside=DELIMITER)
+        return self._after_value(word, mark)
+
+    def _bare_value(self, text: str) -> Step:
+        self._out.append(values.bare(text, self._shape, self._repairs))
+        return self._after_value
+
+    def _bare_value_and_key(self, text: str, key: str, separator: str) -> Step:
+        self._bare_value(text)
+        # Prose has commas and colons too: `twine, then note: …`, `see, http://…`.
+        self._doubtful_key = " " in key or key in ("http", "https")
+        return self._separator(key, "", separator)

@@ -1,0 +1,214 @@
+"""One tool call, from its opening marker to its verdict."""
+
+import json
+import os
+import re
+from collections.abc import Mapping
+from string import punctuation
+
+from . import faults
+from .arguments import Arguments
+from .events import Emit, ToolCallDelta, ToolCallEnd, ToolCallError, ToolCallStart
+from .faults import Malformed, Step, excerpt
+from .markers import CALL, CALL_END, DELIMITER, THOUGHT, Marker
+from .reply import InvalidCall, ToolCall
+from .schemas import Shape
+from .skipping import Skipper
+from .tools import is_tool_name
+
+_split_at_marks = re.compile(r"""([][{}(),:="'\\])""").split
+_continues_arguments = re.compile(r"\s*[][{}(),:]|[\w.$-]{1,64}[:=]").match
+_PREFIX = "call:"
+_FORM = "write call:name{key:value}"
+_TEXT_AFTER_BRACES = "text follows the closing brace; put every argument inside the braces"
+
+
+def new_call_id() -> str:
+    return f"call_{os.urandom(12).hex()}"
+
+
+class Call:
+    """Reads a call's text and markers until it is over, emitting its events on the way."""
+
+    def __init__(
+        self, emit: Emit, row: int, index: int, shapes: Mapping[str, Shape | None], strict: bool, marked: bool = True
+    ) -> None:
+        self.pieces: list[str] = [CALL] if marked else []
+        self.name: str | None = None
+        self.result: ToolCall | InvalidCall | None = None
+        self.cut_off = False
+        self.leftover = ""  # text that was read, but comes after the call
+        self._emit = emit
+        self._row = row
+        self._index = index
+        self._shapes = shapes
+        self._strict = strict
+        self._marked = marked
+        self._id = new_call_id()
+        self._step: Step = self._head
+        self._word: list[str] = []  # text since the last mark
+        self._outside: list[str] = []  # text before the arguments, and then after them
+        self._arguments: Arguments | None = None
+        self._unsent: list[str] = []
+        self._sent: list[str] = []
+        self._repairs: list[str] = [] if marked else [faults.MISSING_OPEN_MARKER]
+        self._fault: str | None = None
+
+    def begin_unmarked(self, opening: str, name: str) -> None:
+        """Start from an opening such as `<call>name{`, which was recognised in the answer."""
+        self.pieces.append(opening)
+        self._step = self._start(name, "{")
+
+    def read(self, text: str) -> None:
+        self.pieces.append(text)
+        word = self._word
+        if self._arguments and self._arguments.in_string:
+            word.append(text)
+            return
+        parts = _split_at_marks(text)
+        rest = parts.pop()
+        if parts:
+            if word:
+                parts[0] = self._take_word() + parts[0]
+            self._take_steps(parts)
+            if self.result:
+                self.leftover += rest
+        if rest:
+            word.append(rest)
+
+    def read_marker(self, marker: Marker) -> None:
+        self.pieces.append(marker)
+        self._take_steps([self._take_word(), marker])
+
+    def _take_word(self) -> str:
+        word = "".join(self._word)
+        self._word.clear()
+        return word
+
+    def _take_steps(self, words_and_marks: list[str]) -> None:
+        step: Step | None = self._step
+        parts = iter(words_and_marks)
+        for word in parts:
+            mark = next(parts)
+            try:
+                step = step(word, mark)  # type: ignore[misc]
+            except Malformed as fault:
+                self._fault = fault.reason
+                self._arguments = None
+                step = Skipper(fault.inside).step(word, mark)
+            if step is None:
+                if mark is CALL or mark is THOUGHT:
+                    self.pieces.pop()
+                self.leftover += "".join(parts)
+                self._conclude()
+                return
+        self._step = step  # type: ignore[assignment]
+
+    def flush(self) -> None:
+        """Send the JSON that has become certain."""
+        if self._arguments and self._arguments.in_string:
+            self._arguments.stream(self._take_word())
+        if self._unsent:
+            text = "".join(self._unsent)
+            self._unsent.clear()
+            if text:
+                self._sent.append(text)
+                self._emit(ToolCallDelta(self._index, text, self._row))
+
+    def end(self, by_marker: bool) -> None:
+        """The output is over, with an end marker or without."""
+        word = self._take_word()
+        arguments = self._arguments
+        try:
+            if self._step == self._tail:
+                self._end_without_marker("".join(self._outside) + word)
+            elif not (by_marker and arguments and arguments.in_string and arguments.close_last_string(word)):
+                self.cut_off = True
+                raise Malformed(self._fault or "the call was cut off before its end; write it again in full")
+        except Malformed as fault:
+            self._fault = fault.reason
+        self._conclude()
+
+    def _head(self, word: str, mark: str) -> Step:
+        self._outside.append(word)
+        if isinstance(mark, Marker):
+            raise Malformed(f"the call has no list of arguments; {_FORM}")
+        if mark not in ("{", "("):
+            if len(self._outside) > 2 and mark != ":":
+                raise Malformed(f"the tool's name can't hold {mark}; {_FORM}")
+            self._outside.append(mark)
+            return self._head
+        head = "".join(self._outside).rstrip()
+        self._outside.clear()
+        return self._start(self._read_name(head), mark)
+
+    def _read_name(self, head: str) -> str:
+        name = head.lstrip()
+        if name.startswith(_PREFIX):
+            name = name.removeprefix(_PREFIX).lstrip()
+        elif name and name[0] in punctuation and name[0] != "_":
+            name = name[1:]
+        elif name == "call" and name not in self._shapes:
+            name = ""
+        if not is_tool_name(name):
+            raise Malformed(f"{excerpt(head)} does not name a tool; {_FORM}")
+        if head != _PREFIX + name:
+            self._repairs.append(faults.CALL_PREFIX)
+        return name
+
+    def _start(self, name: str, opener: str) -> Step:
+        self.name = name
+        if opener == "(":
+            self._repairs.append(faults.PARENTHESES)
+        shape = None if self._strict else self._shapes.get(name)
+        self._arguments = Arguments(opener, shape, self._unsent, self._repairs, then=self._tail)
+        self._emit(ToolCallStart(self._index, self._id, name, self._row))
+        return self._arguments.key
+
+    def _tail(self, word: str, mark: str) -> Step | None:
+        """After the arguments: only the next call marker tells stray text from an answer that follows."""
+        self._outside.append(word)
+        if mark is CALL_END:
+            if self._after_arguments("".join(self._outside)).strip():
+                raise Malformed(_TEXT_AFTER_BRACES)
+        elif mark is CALL or mark is THOUGHT:
+            self._end_without_marker("".join(self._outside))
+        elif mark == "{" and not self._marked:  # it may open the next unmarked call
+            self._end_without_marker("".join(self._outside) + mark)
+        elif isinstance(mark, Marker):
+            raise Malformed(
+                _TEXT_AFTER_BRACES if mark is DELIMITER else "a marker follows the closing brace; close the call first"
+            )
+        else:
+            self._outside.append(mark)
+            return self._tail
+        return None
+
+    def _after_arguments(self, text: str) -> str:
+        return text.lstrip().removeprefix("{}") if faults.PARENTHESES in self._repairs and "{}" in text else text
+
+    def _end_without_marker(self, text: str) -> None:
+        text = self._after_arguments(text)
+        continues = _continues_arguments(text) and (self._marked or not text.startswith(_PREFIX))
+        if continues or text.count("}") > text.count("{"):
+            raise Malformed(_TEXT_AFTER_BRACES)
+        if self._marked:
+            self._repairs.append(faults.MISSING_CLOSE_MARKER)
+        self.leftover = text
+
+    def _conclude(self) -> None:
+        self._arguments = None
+        repairs = tuple(dict.fromkeys(self._repairs))
+        if self._strict and repairs and not self._fault:
+            self._fault = f"the call is not well-formed ({', '.join(repairs)}); {_FORM} with delimited strings"
+        if self._fault or self.name is None:
+            self.flush()
+            raw = "".join(self.pieces).removesuffix(self.leftover)
+            self.result = InvalidCall(raw, self._fault or _FORM, self.name)
+            self._emit(ToolCallError(None if self.name is None else self._index, self.result, self._row))
+        else:
+            self._unsent.append("}")
+            self.flush()
+            # Loading what was streamed makes the deltas and the arguments agree by construction.
+            self.result = ToolCall(self._id, self.name, json.loads("".join(self._sent)), repairs)
+            self._emit(ToolCallEnd(self._index, self.result, self._row))

@@ -1,0 +1,49 @@
+"""The reasoning or the content of a turn, trimmed as it streams."""
+
+from .events import ContentDelta, Emit, ReasoningDelta
+
+
+class Channel:
+    """Sends text on at once, but drops leading whitespace and holds trailing whitespace until more text follows."""
+
+    def __init__(self, event: type[ReasoningDelta] | type[ContentDelta], emit: Emit, row: int) -> None:
+        self.started = False
+        self._event = event
+        self._emit = emit
+        self._row = row
+        self._sent: list[str] = []
+        self._held: list[str] = []
+
+    @property
+    def text(self) -> str:
+        return "".join(self._sent)
+
+    def write(self, text: str) -> None:
+        if not self.started:
+            text = text.lstrip()
+            if not text:
+                return
+            self.started = True
+        body = text.rstrip()
+        if not body:
+            self._held.append(text)
+            return
+        ready = body
+        if self._held:
+            ready = "".join(self._held) + body
+            self._held.clear()
+        if body is not text:
+            self._held.append(text[len(body) :])
+        self._sent.append(ready)
+        self._emit(self._event(ready, self._row))
+
+    def start_part(self) -> None:
+        """Trim what came so far and what comes next, and put a newline between them."""
+        self.started = False
+        self._held = ["\n"] if self._sent else []
+
+    def restart(self, emit: Emit) -> None:
+        """Forget the prompt's text, but go on in the middle of it."""
+        self._emit = emit
+        self._sent.clear()
+        self._held.clear()

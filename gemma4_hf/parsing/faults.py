@@ -1,0 +1,41 @@
+"""The two outcomes for a malformed call: a named repair, or `Malformed`."""
+
+from collections.abc import Callable
+from typing import Optional
+
+# Each has a row in docs/format.md. The names are stored in users' files, so they never change.
+QUOTES = "quotes"
+PARENTHESES = "parentheses"
+EQUALS_SIGN = "equals_sign"
+EXTRA_BRACES = "extra_braces"
+PYTHON_LITERAL = "python_literal"
+BARE_STRING = "bare_string"
+MISSING_OPEN_DELIMITER = "missing_open_delimiter"
+MISSING_CLOSE_DELIMITER = "missing_close_delimiter"
+MISSING_COMMA = "missing_comma"
+TRAILING_COMMA = "trailing_comma"
+REPEATED_KEY = "repeated_key"
+MISSING_BRACE = "missing_brace"
+MISSING_CLOSE_MARKER = "missing_close_marker"
+CALL_PREFIX = "call_prefix"
+MISSING_OPEN_MARKER = "missing_open_marker"
+SCHEMA_STRING = "schema_string"
+SCHEMA_SCALAR = "schema_scalar"
+
+# A call is read in steps. Each takes a *mark* (punctuation or a marker) with the *word* before it,
+# and returns the step for the next mark, or None when the call is over.
+Step = Callable[[str, str], Optional["Step"]]
+
+
+class Malformed(Exception):
+    """The call has no certain reading. `inside` is the quote or delimiter of a string open before the current mark."""
+
+    def __init__(self, reason: str, inside: str | None = None) -> None:
+        self.reason = reason
+        self.inside = inside
+
+
+def excerpt(text: str) -> str:
+    """Enough of some text to point at it in a reason."""
+    text = text.strip()
+    return f"`{text}`" if len(text) <= 40 else f"`{text[:40]}…`"

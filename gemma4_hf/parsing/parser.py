@@ -1,0 +1,151 @@
+"""The ways in: `Parser` for output that is still arriving, `parse` and `parse_ids` for output that is whole."""
+
+from typing import Any
+
+from .events import Event
+from .markers import END_IDS, PAD, split_markers, split_unfinished_marker
+from .prompt import Prompt, guess_prompt, read_prompt
+from .reply import Reply
+from .tools import ToolSpecs, read_tools
+from .turn import Turn, discard
+from .vocabulary import IdDecoder, Vocabulary, vocabulary_of
+
+Ids = Any  # a list, array or tensor of token ids
+
+
+class Parser:
+    """Parses one turn as it arrives, in chunks of any size. The last event, from `close()`, is `Finish`.
+
+    Args:
+        prompt: The prompt or its end, as text or ids. It tells whether the output starts inside a thought or call.
+        tools: Functions or schemas, to fit values to and to recognise calls that lost their marker.
+        strict: Report every malformed call instead of repairing it.
+        tokenizer: A tokenizer or processor. Only ids need one.
+    """
+
+    def __init__(
+        self,
+        *,
+        prompt: str | Ids | None = None,
+        tools: ToolSpecs | None = None,
+        strict: bool = False,
+        tokenizer: Any = None,
+    ) -> None:
+        vocabulary = None if tokenizer is None else vocabulary_of(tokenizer)
+        self._events: list[Event] = []
+        self._turn = Turn(self._events.append, as_prompt(prompt, vocabulary), read_tools(tools), strict)
+        self._decoder = None if vocabulary is None else IdDecoder(vocabulary)
+        self._unfinished_marker = ""
+        self._from_ids = False
+
+    def feed(self, text: str) -> list[Event]:
+        """Read more text, decoded with its special tokens kept."""
+        self._check_open()
+        text = _as_text(text)
+        if self._from_ids:
+            self._release_held()
+        text, self._unfinished_marker = split_unfinished_marker(self._unfinished_marker + text)
+        self._turn.feed(split_markers(text))
+        return self._take_events()
+
+    def feed_ids(self, ids: Ids) -> list[Event]:
+        """Read more token ids."""
+        self._check_open()
+        if self._decoder is None:
+            raise ValueError("Reading ids needs a tokenizer: use Parser(tokenizer=...), or feed() with text.")
+        ids = _as_ids(ids)
+        if self._unfinished_marker:
+            self._release_held()
+        self._from_ids = True
+        for token_id in ids:
+            if not self._turn.ended:
+                self._turn.tokens += token_id != PAD.id
+                self._turn.feed(self._decoder.decode(token_id))
+        return self._take_events()
+
+    def close(self) -> list[Event]:
+        """Say that the output is over, which settles whatever was held back."""
+        self._release_held()
+        self._turn.finish(self._from_ids)
+        return self._take_events()
+
+    @property
+    def reply(self) -> Reply:
+        """The reply so far. Its `finish_reason` is None until `close()`."""
+        return self._turn.reply
+
+    def _release_held(self) -> None:
+        self._turn.feed([self._unfinished_marker, self._decoder.finish() if self._decoder else ""])
+        self._unfinished_marker = ""
+
+    def _check_open(self) -> None:
+        if self._turn.final:
+            raise ValueError("This Parser is closed. Make a new one for each turn.")
+
+    def _take_events(self) -> list[Event]:
+        events = self._events.copy()
+        self._events.clear()
+        return events
+
+
+def parse(text: str, *, prompt: str | None = None, tools: ToolSpecs | None = None, strict: bool = False) -> Reply:
+    """Parse a whole turn, decoded with its special tokens kept. The options are those of `Parser`."""
+    return _parse_whole(split_markers(_as_text(text)), prompt, None, tools, strict)
+
+
+def parse_ids(
+    ids: Ids, tokenizer: Any, *, prompt: str | Ids | None = None, tools: ToolSpecs | None = None, strict: bool = False
+) -> Reply:
+    """Parse the ids that were generated for one sequence, without the prompt's. The options are those of `Parser`."""
+    vocabulary, ids = vocabulary_of(tokenizer), _as_ids(ids)
+    end = next((index + 1 for index, token_id in enumerate(ids) if token_id in (*END_IDS, PAD.id)), len(ids))
+    pieces = IdDecoder(vocabulary).decode_all(ids[:end])
+    return _parse_whole(pieces, prompt, vocabulary, tools, strict, tokens=end - ids[:end].count(PAD.id))
+
+
+def _parse_whole(
+    pieces: list[str],
+    prompt: Any,
+    vocabulary: Vocabulary | None,
+    tools: ToolSpecs | None,
+    strict: bool,
+    tokens: int = 0,
+) -> Reply:
+    start = guess_prompt(pieces) if prompt is None else as_prompt(prompt, vocabulary)
+    turn = Turn(discard, start, read_tools(tools), strict)
+    turn.tokens = tokens
+    turn.feed(pieces)
+    return turn.finish(from_ids=vocabulary is not None)
+
+
+def as_prompt(prompt: str | Ids | None, vocabulary: Vocabulary | None) -> Prompt:
+    if prompt is None:
+        return Prompt()
+    if isinstance(prompt, str):
+        return read_prompt(split_markers(prompt))
+    if vocabulary is None:
+        raise TypeError("A prompt that isn't text needs a tokenizer: use parse_ids() or Parser(tokenizer=...).")
+    ids = _as_ids(prompt)
+    return read_prompt(IdDecoder(vocabulary).decode_all(ids), tokens=len(ids) - ids.count(PAD.id) if ids else None)
+
+
+def _as_text(text: object) -> str:
+    if not isinstance(text, str):
+        raise TypeError(f"Expected text, not {type(text).__name__}. For token ids, use parse_ids() or feed_ids().")
+    return str(text)
+
+
+def _as_ids(ids: Ids) -> list[int]:
+    if isinstance(ids, str | bytes):
+        raise TypeError("Expected token ids, not text. For text, use parse() or feed().")
+    values = ids.tolist() if hasattr(ids, "tolist") else ids
+    values = [values] if isinstance(values, int) else list(values)
+    if values and isinstance(values[0], list | tuple):
+        if len(values) > 1:
+            raise ValueError(
+                f"Expected the ids of one sequence, not a batch of {len(values)}. Parse each row by itself."
+            )
+        values = list(values[0])
+    if not all(hasattr(value, "__index__") for value in values):
+        raise TypeError("Token ids must be integers. From a tokenizer's output, pass its 'input_ids'.")
+    return list(map(int, values))

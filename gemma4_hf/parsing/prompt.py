@@ -1,0 +1,61 @@
+"""What the prompt says about the output that follows it."""
+
+from dataclasses import dataclass
+from itertools import takewhile
+
+from .markers import BOS, BOUNDARIES, CALL, DELIMITER, ENDS_OUTPUT, LABEL, PAD, THOUGHT, THOUGHT_END, TOOL, TURN, Marker
+
+_DECLARATION = "declaration:"
+
+
+@dataclass(frozen=True, slots=True)
+class Prompt:
+    prefill: tuple[str, ...] = ()  # the pieces of the model's turn that are already written
+    declared: frozenset[str] | None = None  # the tools' names, if the prompt is whole
+    tokens: int | None = None
+
+
+def read_prompt(pieces: list[str], tokens: int | None = None) -> Prompt:
+    pieces = [piece for piece in pieces if piece and piece is not PAD]
+    whole = bool(pieces) and pieces[0] is BOS
+    return Prompt(_prefill(pieces), _declared(pieces) if whole else None, tokens)
+
+
+def guess_prompt(output: list[str]) -> Prompt:
+    """For want of a prompt: an output that closes a thought without opening one began inside it."""
+    in_call = in_string = False
+    for piece in output:
+        if not isinstance(piece, Marker):
+            continue
+        if piece in ENDS_OUTPUT:
+            break
+        if piece is DELIMITER:
+            in_string = in_call and not in_string
+        elif piece is CALL:
+            in_call = True
+        elif not in_string and (piece is THOUGHT or piece is THOUGHT_END):
+            return Prompt(prefill=(THOUGHT, LABEL) if piece is THOUGHT_END else ())
+    return Prompt()
+
+
+def _prefill(pieces: list[str]) -> tuple[str, ...]:
+    start = len(pieces)
+    while start and not (isinstance(pieces[start - 1], Marker) and pieces[start - 1] in BOUNDARIES):
+        start -= 1
+    if not start or pieces[start - 1] is not TURN:
+        return tuple(pieces[start:])
+    header = _text_run(pieces, start)
+    role, _, text = "".join(header).partition("\n")
+    return (text, *pieces[start + len(header) :]) if role == "model" else ()
+
+
+def _declared(pieces: list[str]) -> frozenset[str]:
+    heads = ("".join(_text_run(pieces, index + 1)) for index, piece in enumerate(pieces) if piece is TOOL)
+    return frozenset(
+        head.removeprefix(_DECLARATION).partition("{")[0] for head in heads if head.startswith(_DECLARATION)
+    )
+
+
+def _text_run(pieces: list[str], start: int) -> list[str]:
+    following = (pieces[index] for index in range(start, len(pieces)))
+    return list(takewhile(lambda piece: not isinstance(piece, Marker), following))

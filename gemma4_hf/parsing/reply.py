@@ -1,0 +1,56 @@
+"""What a finished turn amounts to."""
+
+from copy import deepcopy
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+FinishReason = Literal["stop", "tool_calls", "length", "loop", "cancelled", "max_steps"]
+
+
+@dataclass(frozen=True, slots=True)
+class ToolCall:
+    """A call that was read for certain. `repairs` names each liberty taken to read it."""
+
+    id: str
+    name: str
+    arguments: dict[str, Any]
+    repairs: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class InvalidCall:
+    """A call that was cut off or ambiguous. `reason` is worded to be sent back to the model."""
+
+    raw: str
+    reason: str
+    name: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Reply:
+    """One turn of the model. `finish_reason` is None until it is over; token counts are None without ids."""
+
+    reasoning: str | None = None
+    content: str = ""
+    tool_calls: list[ToolCall] = field(default_factory=list)
+    invalid_calls: list[InvalidCall] = field(default_factory=list)
+    finish_reason: FinishReason | None = None
+    raw: str = ""
+    prompt_tokens: int | None = field(default=None, compare=False, kw_only=True)
+    completion_tokens: int | None = field(default=None, compare=False, kw_only=True)
+
+    def to_message(self) -> dict[str, Any]:
+        """The turn as a transformers chat message, in plain JSON. Invalid calls have no place in one."""
+        message: dict[str, Any] = {"role": "assistant", "content": self.content}
+        if self.reasoning is not None:
+            message["reasoning_content"] = self.reasoning
+        if self.tool_calls:
+            message["tool_calls"] = [
+                {
+                    "id": call.id,
+                    "type": "function",
+                    "function": {"name": call.name, "arguments": deepcopy(call.arguments)},
+                }
+                for call in self.tool_calls
+            ]
+        return message

@@ -1,0 +1,202 @@
+"""JSON Schema flattened to plain alternatives, for the parser, the grammar and the prompt alike."""
+
+import re
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+from urllib.parse import unquote
+
+Schema = Mapping[str, Any]
+Branch = dict[str, Any]
+
+TYPES = ("string", "number", "integer", "boolean", "null", "array", "object")
+_TYPE_OF = {str: "string", float: "number", int: "integer", bool: "boolean", list: "array", dict: "object"}
+_COMBINERS = ("$ref", "allOf", "anyOf", "oneOf", "type", "nullable", "const")
+_NAMED_PARTS = ("properties", "patternProperties", "$defs", "definitions")
+_PARTS = ("items", "prefixItems", "additionalProperties", "allOf", "anyOf", "oneOf", "not")
+_KINDS: dict[str, tuple[Any, str]] = {
+    **dict.fromkeys(_NAMED_PARTS, (Mapping, "a dict")),
+    **dict.fromkeys(("allOf", "anyOf", "oneOf", "prefixItems", "enum"), (list, "a list")),
+    **dict.fromkeys(
+        ("minLength", "maxLength", "minItems", "maxItems", "minimum", "maximum"), (int | float, "a number")
+    ),
+    **dict.fromkeys(("pattern", "format"), (str, "a string")),
+}
+# Under this key a branch lists the keywords that flattening could not keep.
+LOST = "x-lost"
+
+
+def branches(schema: Any, root: Schema, _following: tuple[str, ...] = ()) -> list[Branch]:
+    """The alternatives that a schema allows, each with at most one `type` and no references or unions on top."""
+    if not isinstance(schema, Mapping):
+        return [] if schema is False else [{}]
+    own = {key: value for key, value in schema.items() if key not in _COMBINERS}
+    if "const" in schema:
+        own["enum"] = [schema["const"]]
+    found = _split_by_type(own, schema.get("type"))
+    if isinstance(reference := schema.get("$ref"), str):
+        target = None if reference in _following else resolve(reference, root)
+        referred = [{LOST: ["$ref"]}] if target is None else branches(target, root, (*_following, reference))
+        found = _intersect(found, referred)
+    for part in schema.get("allOf") or ():
+        found = _intersect(found, branches(part, root, _following))
+    for union in ("anyOf", "oneOf"):
+        if schema.get(union):
+            found = _intersect(found, [branch for part in schema[union] for branch in branches(part, root, _following)])
+    return [*found, {"type": "null"}] if schema.get("nullable") is True else found
+
+
+def resolve(reference: str, root: Schema) -> Any:
+    """What a reference within the same schema points at, or None."""
+    start, *path = unquote(reference).split("/")
+    target: Any = root if start == "#" else None
+    for step in path:
+        if isinstance(target, list):
+            target = {str(index): item for index, item in enumerate(target)}
+        target = target.get(step.replace("~1", "/").replace("~0", "~")) if isinstance(target, Mapping) else None
+    return target
+
+
+def find_flaw(schema: Any) -> str | None:
+    """What makes a schema unreadable, if anything. Checked at once, or it would raise on the model's output."""
+    if not isinstance(schema, Mapping):
+        return None
+    for keyword, value in schema.items():
+        if keyword in _KINDS and value is not None and not isinstance(value, _KINDS[keyword][0]):
+            return f"{keyword!r} must be {_KINDS[keyword][1]}"
+    named = [part for keyword in _NAMED_PARTS for part in (schema.get(keyword) or {}).values()]
+    listed = [schema.get(keyword) for keyword in _PARTS]
+    parts = [part for entry in listed for part in (entry if isinstance(entry, list | tuple) else [entry])]
+    return next(filter(None, map(find_flaw, named + parts)), None)
+
+
+def standard_form(schema: Any, edit: Callable[[Branch], Branch] = dict) -> Any:
+    """A copy that any validator reads as meant: without `nullable` or unknown types. `edit` sees every subschema."""
+    if isinstance(schema, list):
+        return [standard_form(part, edit) for part in schema]
+    if not isinstance(schema, Mapping):
+        return schema
+    node = dict(schema)
+    for key in node.keys() & _NAMED_PARTS:
+        node[key] = {name: standard_form(part, edit) for name, part in (node[key] or {}).items()}
+    for key in node.keys() & _PARTS:
+        node[key] = standard_form(node[key], edit)
+    if types := _known_types(node.pop("type", None)):
+        node["type"] = types if len(types) > 1 else types[0]
+    if not isinstance(node.get("required", []), list):
+        del node["required"]
+    if node.pop("nullable", False) is not True:
+        return edit(node)
+    definitions = {key: node.pop(key) for key in node.keys() & {"$defs", "definitions"}}
+    return {"anyOf": [edit(node), {"type": "null"}], **definitions}
+
+
+def item_schemas(branch: Branch) -> tuple[list[Any], Any]:
+    """The schemas of an array's first items, and of all the rest."""
+    if isinstance(branch.get("items"), list):
+        return branch["items"], branch.get("additionalItems", True)
+    return branch.get("prefixItems") or [], branch.get("items", True)
+
+
+def _known_types(declared: Any) -> list[str]:
+    """Empty for any type, which `get_json_schema` spells "any"."""
+    names = [str(name).lower() for name in (declared if isinstance(declared, list) else [declared])]
+    return names if all(name in TYPES for name in names) else []
+
+
+def _split_by_type(branch: Branch, declared: Any) -> list[Branch]:
+    types = _known_types(declared)
+    if not isinstance(branch.get("enum"), list):
+        return [{**branch, "type": name} for name in types] or [branch]
+    groups: dict[str, list[Any]] = {}
+    for value in branch["enum"]:
+        name = _TYPE_OF.get(type(value), "null" if value is None else "string")
+        if name == "integer" and "number" in types:
+            name = "number"
+        if not types or name in types:
+            groups.setdefault(name, []).append(value)
+    return [{**branch, "type": name, "enum": values} for name, values in groups.items()]
+
+
+def _intersect(left: list[Branch], right: list[Branch]) -> list[Branch]:
+    return [merged for first in left for second in right if (merged := _merge(first, second)) is not None]
+
+
+def _merge(first: Branch, second: Branch) -> Branch | None:
+    """A branch that asks what both ask, or None if nothing could fit it."""
+    merged = {**second, **first}
+    for key in first.keys() & second.keys():
+        one, other = first[key], second[key]
+        if one == other or key in ("description", "title", "default", "examples"):
+            continue
+        if key == "type":
+            if {one, other} != {"integer", "number"}:
+                return None
+            merged[key] = "integer"
+        elif key == "enum":
+            merged[key] = [value for value in one if value in other]
+        elif key in ("required", LOST):
+            merged[key] = list(dict.fromkeys([*one, *other]))
+        elif key == "properties":
+            merged[key] = {
+                **one,
+                **other,
+                **{name: {"allOf": [one[name], other[name]]} for name in one if name in other},
+            }
+        elif key.startswith(("min", "exclusiveMin", "max", "exclusiveMax")):
+            merged[key] = (max if "min" in key.lower() else min)(one, other)
+        else:
+            merged[LOST] = [*merged.get(LOST, ()), key]
+    return None if merged.get("enum") == [] else merged
+
+
+class Shape:
+    """The types that a schema allows at one place in the arguments. Lazy, because schemas may recurse."""
+
+    def __init__(self, schemas: list[Any], root: Schema) -> None:
+        # Without dropping repeats, a recursive union would double at every level.
+        distinct = {id(schema): schema for schema in schemas}.values()
+        self._branches = [branch for schema in distinct for branch in branches(schema, root)]
+        self._root = root
+        self._inner: dict[str | int, Shape] = {}
+
+    @cached_property
+    def types(self) -> frozenset[str]:
+        types = frozenset(branch.get("type", "") for branch in self._branches)
+        return frozenset(TYPES) if not types or "" in types else types
+
+    @cached_property
+    def _positions(self) -> int:
+        return max((len(item_schemas(branch)[0]) for branch in self._branches), default=0)
+
+    def member(self, key: str) -> "Shape":
+        if key not in self._inner:
+            objects = self._of_type("object")
+            declared = [branch["properties"][key] for branch in objects if key in (branch.get("properties") or ())]
+            others = [_undeclared(branch, key) for branch in objects if key not in (branch.get("properties") or ())]
+            # In a union, the alternatives that name the key speak for it.
+            self._inner[key] = Shape(declared + [other for other in others if other is not None], self._root)
+        return self._inner[key]
+
+    def item(self, index: int) -> "Shape":
+        index = min(index, self._positions)
+        if index not in self._inner:
+            layouts = map(item_schemas, self._of_type("array"))
+            self._inner[index] = Shape(
+                [first[index] if index < len(first) else rest for first, rest in layouts], self._root
+            )
+        return self._inner[index]
+
+    def _of_type(self, name: str) -> list[Branch]:
+        return [branch for branch in self._branches if branch.get("type", name) == name]
+
+
+def _undeclared(branch: Branch, key: str) -> Any:
+    """The schema for a key outside `properties`, or None if the branch doesn't expect one."""
+    for pattern, schema in (branch.get("patternProperties") or {}).items():
+        try:
+            if re.search(pattern, key):
+                return schema
+        except re.error:
+            return True
+    return branch.get("additionalProperties", None if branch.get("properties") else True)

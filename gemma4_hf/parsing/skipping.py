@@ -1,0 +1,33 @@
+"""Finding the end of an invalid call."""
+
+from .faults import Step
+from .markers import CALL, CALL_END, DELIMITER
+
+_BEFORE_A_VALUE = frozenset("{[(,:=")
+
+
+class Skipper:
+    """Reads on to the next call marker outside a string, so that a call quoted in the arguments never runs."""
+
+    def __init__(self, inside: str | None) -> None:
+        self._inside = inside
+        self._previous = ""
+
+    def step(self, word: str, mark: str) -> Step | None:
+        previous, self._previous = self._previous, mark
+        if self._inside is DELIMITER:
+            if mark is DELIMITER:
+                self._inside = None
+        elif self._inside:
+            if previous == "\\" and not word:
+                self._previous = ""
+            elif mark == self._inside:
+                self._inside = None
+        elif mark is CALL or mark is CALL_END:
+            return None
+        elif mark is DELIMITER:
+            if word or previous not in ('"', "'"):  # in `'x'§` it is spare
+                self._inside = mark
+        elif mark == '"' or (mark == "'" and previous in _BEFORE_A_VALUE and not word.strip()):
+            self._inside = mark
+        return self.step

@@ -1,0 +1,290 @@
+"""The state machine for one turn: which text is thought, which is answer, and where calls begin.
+
+It keeps the five promises of docs/format.md. Each state is a method that takes text and returns what it
+left for the next state. Text that can't be placed yet waits in `_held`, until more text or a marker settles it.
+"""
+
+import re
+from collections.abc import Callable, Collection, Iterable
+
+from .call import Call
+from .channel import Channel
+from .events import ContentDelta, Emit, Finish, ReasoningDelta
+from .markers import CALL, ENDS_OUTPUT, LABEL, THOUGHT, THOUGHT_END, Marker
+from .prompt import Prompt
+from .reply import FinishReason, InvalidCall, Reply, ToolCall
+from .schemas import Shape
+from .tools import Tool
+from .unmarked import Fences, Opening
+
+_LABEL_LINE = LABEL + "\n"
+_find_line_that_may_open_call = re.compile(r"\n(?=[c<]|\Z)").search
+# States slice off what they have read, which stays linear only if the text is short.
+_BLOCK = 1024
+
+
+def discard(_: object) -> None:
+    """An `Emit` for when only the reply matters."""
+
+
+class Turn:
+    def __init__(self, emit: Emit, prompt: Prompt, tools: list[Tool] | None, strict: bool, row: int = 0) -> None:
+        self.ended = False
+        self.final: Reply | None = None
+        self.tokens = 0  # counted by whoever feeds ids
+        self.call: Call | None = None
+        self._prompt_tokens = prompt.tokens
+        self._emit: Emit = discard
+        self._row = row
+        self._strict = strict
+        self._shapes = {tool.name: Shape([tool.parameters], tool.parameters) for tool in tools or ()}
+        self._declared: Collection[str] | None = ()
+        self._reasoning = Channel(ReasoningDelta, discard, row)
+        self._content = Channel(ContentDelta, discard, row)
+        self._fences = Fences()
+        self._state: Callable[[str], str | None] = self._blank
+        self._state_after_call = self._state
+        self._in_thought = False
+        self._held: list[str] = []
+        self._closing_tags: tuple[str, ...] = ()
+        self._raw: list[str] = []
+        self._calls: list[ToolCall | InvalidCall] = []
+        self._started_calls = 0
+        self._just_after_call = self._cut_off = False
+        self._resume(prompt.prefill, emit)
+        if not strict:
+            self._declared = prompt.declared if tools is None else self._shapes.keys()
+
+    def _resume(self, prefill: Iterable[str], emit: Emit) -> None:
+        """Read the prefill in silence, and keep only the state it leads to."""
+        self.feed(prefill)
+        if self._state != self._label:
+            self._settle(None)
+        open_call, self.call = self.call, None
+        if not self._in_thought:
+            self._reasoning.start_part()
+            if not (self._content.started or self._calls):
+                self._state = self._start
+        self._emit = emit
+        self._reasoning.restart(emit)
+        self._content.restart(emit)
+        self._calls.clear()
+        self._started_calls = 0
+        self._just_after_call = False
+        if open_call:
+            self.feed(open_call.pieces)
+        self._raw.clear()
+
+    def feed(self, pieces: Iterable[str]) -> None:
+        for piece in pieces:
+            if self.ended:
+                return
+            self._raw.append(piece)
+            if type(piece) is Marker:
+                self._read_marker(piece)
+            else:
+                self._read_text(piece)
+        if self.call:
+            self.call.flush()
+
+    def finish(self, from_ids: bool) -> Reply:
+        """The output is over: settle what was held, and emit `Finish`, once."""
+        if not self.final:
+            self._end(by_marker=False)
+            self.final = self._reply(self._finish_reason(from_ids), from_ids)
+            self.ended = True
+            self._emit(Finish(self.final, self._row))
+        return self.final
+
+    @property
+    def reply(self) -> Reply:
+        return self.final or self._reply(None, self.tokens > 0)
+
+    def _reply(self, finish_reason: FinishReason | None, from_ids: bool) -> Reply:
+        return Reply(
+            self._reasoning.text or None,
+            self._content.text,
+            [call for call in self._calls if isinstance(call, ToolCall)],
+            [call for call in self._calls if isinstance(call, InvalidCall)],
+            finish_reason,
+            "".join(self._raw),
+            prompt_tokens=self._prompt_tokens,
+            completion_tokens=self.tokens if from_ids else None,
+        )
+
+    def _finish_reason(self, from_ids: bool) -> FinishReason:
+        # Text often comes with its end marker stripped. Ids don't.
+        if not self.ended and (self._in_thought or self._cut_off or (from_ids and not self._just_after_call)):
+            return "length"
+        return "tool_calls" if any(isinstance(call, ToolCall) for call in self._calls) else "stop"
+
+    def _end(self, by_marker: bool) -> None:
+        self._settle(None)
+        while call := self.call:
+            call.end(by_marker)
+            self._cut_off = call.cut_off
+            self._read_text(self._leave_call(call))
+            self._settle(None)
+
+    def _read_text(self, text: str) -> None:
+        if len(text) > _BLOCK:
+            for start in range(0, len(text), _BLOCK):
+                self._read_text(text[start : start + _BLOCK])
+            return
+        rest: str | None = text
+        while rest:
+            rest = self._state(rest)
+
+    def _read_marker(self, marker: Marker) -> None:
+        if marker in ENDS_OUTPUT:
+            self._end(by_marker=True)
+            self.ended = True
+            return
+        if self._held:
+            self._settle(marker)
+        # The text after a call, once reread, may hold another call that lost its marker.
+        while call := self.call:
+            call.read_marker(marker)
+            if not call.result:
+                return
+            self._read_text(self._leave_call(call))
+            self._settle(marker)
+        if marker is THOUGHT:
+            self._reasoning.start_part()
+            self._in_thought, self._state = True, self._label
+        elif self._in_thought and (marker is THOUGHT_END or marker is CALL):
+            self._in_thought = self._just_after_call = False
+            self._state = self._blank
+        if marker is CALL:
+            self._enter_call(marked=True)
+
+    def _settle(self, marker: Marker | None) -> None:
+        """Place the held text, now that a marker or the end shows that it won't grow."""
+        if not self._held:
+            return
+        text = self._take_held()
+        if self._in_thought:
+            self._state = self._thought
+        elif self._state == self._unopened and marker is THOUGHT_END:
+            self._in_thought, self._state = True, self._more_labels
+        elif self._state == self._unopened:
+            self._state = self._blank
+        elif self._state == self._start and text == LABEL and marker is THOUGHT_END:
+            self._state, text = self._blank, ""
+        elif text in self._closing_tags:
+            self._closing_tags, text = (), ""
+        else:
+            self._state = self._mid_line
+        self._read_text(text)
+        self._settle(marker)
+
+    def _take_held(self, more: str = "") -> str:
+        text = "".join(self._held) + more
+        self._held.clear()
+        return text
+
+    # Thoughts
+
+    def _start(self, text: str) -> str | None:
+        text = self._take_held(text)
+        if text.startswith(_LABEL_LINE):
+            self._state = self._unopened
+            self._held.append(text.removeprefix(_LABEL_LINE))
+        elif _LABEL_LINE.startswith(text):
+            self._held.append(text)
+        else:
+            self._state = self._blank
+            return text
+        return None
+
+    def _unopened(self, text: str) -> None:
+        """After a label with no opener, only the next marker tells thought from answer."""
+        self._held.append(text)
+
+    def _label(self, text: str) -> str | None:
+        return self._drop_label(LABEL, text)
+
+    def _more_labels(self, text: str) -> str | None:
+        return self._drop_label(_LABEL_LINE, text)
+
+    def _drop_label(self, label: str, text: str) -> str | None:
+        text = self._take_held(text).lstrip()
+        if text.startswith(label):
+            self._state = self._more_labels
+            return text.removeprefix(label)
+        if not label.startswith(text):
+            self._state = self._thought
+            return text
+        if text:
+            self._held.append(text)
+        return None
+
+    def _thought(self, text: str) -> None:
+        self._reasoning.write(text)
+
+    # The answer
+
+    def _blank(self, text: str) -> str:
+        """At the start, or after a thought or call: whitespace here doesn't count as indentation."""
+        rest = text.lstrip()
+        self._write(text.removesuffix(rest))
+        if rest:
+            self._state = self._line_start
+        return rest
+
+    def _line_start(self, text: str) -> str | None:
+        line = self._take_held(text)
+        opening = Opening(line, self._declared) if self._declared is None or self._declared else None
+        if opening and (opening.name or opening.possible) and not self._fences.is_open():
+            if opening.possible:
+                self._held.append(line)
+                return None
+            self._enter_call(marked=False).begin_unmarked(opening.text, opening.name)
+            self._closing_tags = opening.closing_tags
+            return line.removeprefix(opening.text)
+        for tag in self._closing_tags:
+            if line.startswith(tag):
+                self._closing_tags, self._state = (), self._blank
+                return line.removeprefix(tag)
+        if any(tag.startswith(line) for tag in self._closing_tags):
+            self._held.append(line)
+            return None
+        self._closing_tags, self._state = (), self._mid_line
+        return line
+
+    def _mid_line(self, text: str) -> str | None:
+        if self._just_after_call and not text.isspace():
+            self._just_after_call = False
+        if "\n" in text and (line := _find_line_that_may_open_call(text)):
+            self._write(text[: line.end()])
+            self._state = self._line_start
+            return text[line.end() :]
+        self._write(text)
+        return None
+
+    def _write(self, text: str) -> None:
+        self._fences.unread.append(text)
+        self._content.write(text)
+
+    # Calls
+
+    def _enter_call(self, marked: bool) -> Call:
+        self.call = Call(self._emit, self._row, self._started_calls, self._shapes, self._strict, marked)
+        self._closing_tags = ()
+        self._state_after_call = self._mid_line if self._state == self._mid_line else self._blank
+        self._state = self._in_call
+        return self.call
+
+    def _in_call(self, text: str) -> str | None:
+        call = self.call
+        assert call
+        call.read(text)
+        return self._leave_call(call) if call.result else None
+
+    def _leave_call(self, call: Call) -> str:
+        assert call.result
+        self._calls.append(call.result)
+        self._started_calls += call.name is not None
+        self._just_after_call = True
+        self.call, self._state = None, self._state_after_call
+        return call.leftover

@@ -1,0 +1,83 @@
+"""Token ids to pieces."""
+
+import codecs
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from .markers import CALL, CALL_END, DELIMITER, MARKERS, RESPONSE, THOUGHT, THOUGHT_END, TURN, TURN_END
+
+_BYTE_TOKEN = re.compile(r"<0x([0-9A-F]{2})>")
+_Utf8Decoder = codecs.getincrementaldecoder("utf-8")
+
+
+class Vocabulary(dict[int, str | bytes]):
+    """Each id's text, marker, or byte of a character, looked up when first met."""
+
+    def __init__(self, id_to_token: Callable[[int], str | None], source: str) -> None:
+        self._id_to_token = id_to_token
+        for marker in (CALL, CALL_END, RESPONSE, DELIMITER, THOUGHT, THOUGHT_END, TURN, TURN_END):
+            if id_to_token(marker.id) != marker:
+                raise ValueError(
+                    f"{source} is not a Gemma 4 tokenizer: it lacks the marker {marker} at id {marker.id}. "
+                    "Pass the tokenizer or processor of a Gemma 4 checkpoint."
+                )
+
+    def __missing__(self, token_id: int) -> str | bytes:
+        piece = self[token_id] = self.look_up(token_id)
+        return piece
+
+    def look_up(self, token_id: int) -> str | bytes:
+        # A model may score more ids than its tokenizer has.
+        token = (self._id_to_token(token_id) if token_id >= 0 else None) or ""
+        if token in MARKERS:
+            return MARKERS[token]
+        if byte := _BYTE_TOKEN.fullmatch(token):
+            return bytes.fromhex(byte[1])
+        return token.replace("▁", " ")
+
+
+_vocabularies: WeakKeyDictionary[Any, Vocabulary] = WeakKeyDictionary()
+
+
+def text_tokenizer(tokenizer: Any) -> Any:
+    """The tokenizer itself, or the one inside a processor."""
+    inner = getattr(tokenizer, "tokenizer", tokenizer)
+    if not hasattr(inner, "backend_tokenizer"):
+        raise TypeError(
+            f"Expected a Gemma 4 tokenizer or processor, not {type(tokenizer).__name__}. "
+            "Load one with AutoTokenizer.from_pretrained(...) or AutoProcessor.from_pretrained(...)."
+        )
+    return inner
+
+
+def vocabulary_of(tokenizer: Any) -> Vocabulary:
+    tokenizer = text_tokenizer(tokenizer)
+    if tokenizer not in _vocabularies:
+        source = tokenizer.name_or_path or type(tokenizer).__name__
+        _vocabularies[tokenizer] = Vocabulary(tokenizer.backend_tokenizer.id_to_token, source)
+    return _vocabularies[tokenizer]
+
+
+class IdDecoder:
+    """Turns ids into pieces, holding back the bytes of an unfinished character."""
+
+    def __init__(self, vocabulary: Vocabulary) -> None:
+        self._vocabulary = vocabulary
+        self._utf8 = _Utf8Decoder(errors="replace")
+        self._after_byte = False
+
+    def decode(self, token_id: int) -> tuple[str, ...]:
+        piece = self._vocabulary[token_id]
+        if isinstance(piece, bytes):
+            self._after_byte = True
+            return (self._utf8.decode(piece),)
+        return (self.finish(), piece) if self._after_byte else (piece,)
+
+    def decode_all(self, ids: Iterable[int]) -> list[str]:
+        return [*(piece for token_id in ids for piece in self.decode(token_id)), self.finish()]
+
+    def finish(self) -> str:
+        self._after_byte = False
+        return self._utf8.decode(b"", final=True)

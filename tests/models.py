@@ -1,0 +1,82 @@
+"""Real Gemma 4 classes made tiny, and a logits processor that scripts what they write."""
+
+import torch
+from transformers import Gemma4ForCausalLM, Gemma4TextConfig, LogitsProcessor
+
+from .support import NEW_TURN, g
+
+DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
+
+
+def text_settings(vocab_size, **changes):
+    return {
+        "vocab_size": vocab_size,
+        "hidden_size": 8,
+        "intermediate_size": 16,
+        "num_hidden_layers": 2,
+        "layer_types": ["sliding_attention", "full_attention"],
+        "sliding_window": 16,
+        "num_attention_heads": 1,
+        "num_key_value_heads": 1,
+        "head_dim": 8,
+        "global_head_dim": 8,
+        **changes,
+    }
+
+
+def tiny_model(vocab_size, seed=0, **changes):
+    torch.manual_seed(seed)
+    config = Gemma4TextConfig(**text_settings(vocab_size, hidden_size_per_layer_input=0, **changes))
+    model = Gemma4ForCausalLM(config).eval()
+    model.generation_config.eos_token_id = [1, 106, 50]
+    return model
+
+
+def encode(tokenizer, text):
+    return tokenizer.encode(g(text), add_special_tokens=False)
+
+
+class Script(LogitsProcessor):
+    """Makes each row want to write its script, and then `<turn|>`. Later processors can still overrule it."""
+
+    def __init__(self, scripts, start=None):
+        self.scripts, self.start, self.steps = scripts, start, 0
+
+    def wanted(self, row, ids):
+        script, position = self.scripts[row % len(self.scripts)], len(ids) - self.start
+        return script[position] if position < len(script) else 106
+
+    def __call__(self, input_ids, scores):
+        self.steps += 1
+        self.start = input_ids.shape[1] if self.start is None else self.start
+        scores = scores.clone()
+        for row, ids in enumerate(input_ids):
+            scores[row, self.wanted(row, ids)] = 100
+        return scores
+
+
+class Turns(Script):
+    """A script for each `generate()` in turn. Keeps the prompts and the model's own first scores."""
+
+    def __init__(self, tokenizer, *texts):
+        super().__init__(None)
+        self.waiting = [encode(tokenizer, text) for text in texts]
+        self.prompts, self.scores, self.length = [], [], None
+
+    def __call__(self, input_ids, scores):
+        if input_ids.shape[1] - 1 != self.length:
+            self.scripts, self.start = [self.waiting.pop(0)], None
+            self.prompts.append(input_ids[0].tolist())
+            self.scores.append(scores[0].clone())
+        self.length = input_ids.shape[1]
+        return super().__call__(input_ids, scores)
+
+
+def generate(model, tokenizer, *texts, prompt="<bos>" + NEW_TURN, after=(), **options):
+    """Have the real `generate()` write each text as a row of one batch, and return the new ids."""
+    scripts = [encode(tokenizer, text) if isinstance(text, str) else text for text in texts]
+    prompts = [g(prompt)] * len(texts) if isinstance(prompt, str) else [g(text) for text in prompt]
+    inputs = tokenizer(prompts, padding=True, add_special_tokens=False, return_tensors="pt").to(model.device)
+    start = inputs["input_ids"].shape[1]
+    options.setdefault("max_new_tokens", max(map(len, scripts)))
+    return model.generate(**inputs, logits_processor=[Script(scripts, start), *after], **options)[:, start:].tolist()
