@@ -8,7 +8,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from gemma4_hf.demo import CHECKPOINT
 
-from .models import tiny_model
+from .models import multimodal_model, processor_for, tiny_model
 from .support import google_template, read_rows, shared
 
 settings.register_profile(
@@ -63,3 +63,13 @@ def model(tokenizer):
 @pytest.fixture
 def use_template(tokenizer, monkeypatch):
     return lambda version: monkeypatch.setattr(tokenizer, "chat_template", google_template(version))
+
+
+@pytest.fixture(scope="session")
+def processor(real_tokenizer):
+    return processor_for(real_tokenizer)
+
+
+@pytest.fixture(scope="session")
+def multimodal():
+    return multimodal_model(262_144)

@@ -1,6 +1,8 @@
 """Real Gemma 4 classes made tiny, and a logits processor that scripts what they write."""
 
+import pytest
 import torch
+import transformers
 from transformers import Gemma4ForCausalLM, Gemma4TextConfig, LogitsProcessor
 
 from .support import NEW_TURN, g
@@ -30,6 +32,37 @@ def tiny_model(vocab_size, seed=0, **changes):
     model = Gemma4ForCausalLM(config).eval()
     model.generation_config.eos_token_id = [1, 106, 50]
     return model
+
+
+def newer_class(name):
+    if not hasattr(transformers, name):
+        pytest.skip(f"this transformers has no {name}")
+    return getattr(transformers, name)
+
+
+def drafter_for(model):
+    settings = text_settings(model.config.vocab_size, hidden_size_per_layer_input=0, vocab_size_per_layer_input=0)
+    config = newer_class("Gemma4AssistantConfig")(text_config=Gemma4TextConfig(**settings), backbone_hidden_size=8)
+    drafter = newer_class("Gemma4AssistantForCausalLM")(config).eval()
+    drafter.generation_config.num_assistant_tokens = 4
+    return drafter
+
+
+VISION = {
+    "hidden_size": 8,
+    "intermediate_size": 8,
+    "num_hidden_layers": 1,
+    "num_attention_heads": 1,
+    "num_key_value_heads": 1,
+    "head_dim": 8,
+}
+
+
+def diffusion_model(vocab_size):
+    text = text_settings(vocab_size, num_experts=2, top_k_experts=1, moe_intermediate_size=8)
+    vision = transformers.Gemma4VisionConfig(**VISION)
+    config = newer_class("DiffusionGemmaConfig")(text_config=text, vision_config=vision, canvas_length=8)
+    return newer_class("DiffusionGemmaForBlockDiffusion")(config).eval()
 
 
 def encode(tokenizer, text):
@@ -80,3 +113,31 @@ def generate(model, tokenizer, *texts, prompt="<bos>" + NEW_TURN, after=(), **op
     start = inputs["input_ids"].shape[1]
     options.setdefault("max_new_tokens", max(map(len, scripts)))
     return model.generate(**inputs, logits_processor=[Script(scripts, start), *after], **options)[:, start:].tolist()
+
+
+def multimodal_model(vocab_size):
+    torch.manual_seed(0)
+    audio = {
+        "hidden_size": 8,
+        "num_hidden_layers": 1,
+        "num_attention_heads": 1,
+        "output_proj_dims": 8,
+        "subsampling_conv_channels": [128, 4],
+    }
+    text = text_settings(vocab_size, hidden_size_per_layer_input=0)
+    config = transformers.Gemma4Config(text_config=text, vision_config=VISION, audio_config=audio)
+    return transformers.Gemma4ForConditionalGeneration(config).eval()
+
+
+class ImageAndAudioProcessor(transformers.Gemma4Processor):
+    """Gemma 4's processor without its video part, which needs torchvision."""
+
+    def check_argument_for_proper_class(self, name, argument):
+        return argument is None or super().check_argument_for_proper_class(name, argument)
+
+
+def processor_for(tokenizer):
+    from transformers.models.gemma4.image_processing_pil_gemma4 import Gemma4ImageProcessorPil
+
+    images, audio = Gemma4ImageProcessorPil(max_soft_tokens=70), transformers.Gemma4AudioFeatureExtractor()
+    return ImageAndAudioProcessor(audio, images, tokenizer, None, chat_template=tokenizer.chat_template)

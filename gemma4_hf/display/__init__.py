@@ -1,0 +1,1 @@
+"""Live views of events, for terminals and notebooks."""

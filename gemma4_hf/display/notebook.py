@@ -1,0 +1,118 @@
+"""Events in Jupyter and Colab, as plain HTML that needs no widget extension."""
+
+import html
+
+from dataclasses import dataclass, field
+from time import monotonic
+
+from ..parsing import events
+from .text import UNFINISHED, to_json, visible
+
+_REDRAW_SECONDS = 0.1
+_CHARACTERS_A_SECOND = 200_000  # each redraw sends the whole turn, so long ones are redrawn less often
+
+# Inherited text colour and translucent tints read well on any background.
+_TEXT = "white-space:pre-wrap;overflow-wrap:anywhere"
+_CARD = "margin:.5em 0;padding:.5em .8em;border-radius:6px;background:rgba(128,128,128,.12);border-left:4px solid "
+_COLOURS = {"writing": "#8a8f98", "call": "#3b82f6", "repaired": "#d99a06", "result": "#22a35a", "error": "#e5484d"}
+
+
+@dataclass
+class _Block:
+    kind: str  # "thought", "answer", or a card of one of the colours
+    title: str = ""
+    parts: list[str] = field(default_factory=list)
+    note: str = ""
+
+    def html(self, is_live: bool) -> str:
+        title, text, note = (html.escape(visible(part)) for part in (self.title, "".join(self.parts), self.note))
+        if self.kind == "answer":
+            return f'<div style="margin:.5em 0;{_TEXT}">{text}</div>'
+        if self.kind == "thought":
+            return (
+                f'<details{" open" if is_live else ""} style="margin:.5em 0;opacity:.75">'
+                f'<summary style="cursor:pointer;display:list-item">{"Thinking…" if is_live else "Thought"}</summary>'
+                f'<div style="padding:.3em 1em;font-style:italic;{_TEXT}">{text}</div></details>'
+            )
+        return (
+            f'<div style="{_CARD}{_COLOURS[self.kind]}"><b>{title}</b>'
+            f'<div style="font-family:monospace;{_TEXT}">{text}</div>'
+            f'<div style="font-size:.9em;opacity:.85;{_TEXT}">{note}</div></div>'
+        )
+
+
+class Page:
+    """The events so far, as HTML."""
+
+    def __init__(self) -> None:
+        self._blocks: list[_Block] = []
+        self._live: _Block | None = None
+
+    def add(self, event: events.Event) -> None:
+        match event:
+            case events.ReasoningDelta(text):
+                self._continue("thought").parts.append(text)
+            case events.ContentDelta(text):
+                self._continue("answer").parts.append(text)
+            case events.ToolCallStart(name=name):
+                self._live = None
+                self._continue("writing").title = name
+            case events.ToolCallDelta(arguments=arguments):
+                self._continue("writing").parts.append(arguments)
+            case events.ToolCallEnd(call=call):
+                card, self._live = self._continue("writing"), None
+                card.kind, card.note = (
+                    ("repaired", f"Repaired: {', '.join(call.repairs)}") if call.repairs else ("call", "")
+                )
+            case events.ToolCallError(call=invalid):
+                card, self._live = self._continue("writing"), None
+                card.kind, card.title, card.parts, card.note = "error", "Invalid call", [invalid.raw], invalid.reason
+            case events.ToolResult(call, result, None):
+                self.add_card("result", f"Result of {call.name}", to_json(result))
+            case events.ToolResult(call, _, error):
+                self.add_card("error", f"Error from {call.name or 'the call'}", str(error))
+            case events.Finish(reply):
+                self._live = None
+                if reply.finish_reason in UNFINISHED:
+                    self.add_card("repaired", UNFINISHED[reply.finish_reason])
+
+    def add_card(self, kind: str, title: str, text: str = "") -> None:
+        self._blocks.append(_Block(kind, title, [text]))
+        self._live = None
+
+    def _continue(self, kind: str) -> _Block:
+        if self._live is None or self._live.kind != kind:
+            self._live = _Block(kind)
+            self._blocks.append(self._live)
+        return self._live
+
+    def html(self) -> str:
+        body = "".join(block.html(block is self._live) for block in self._blocks)
+        # The classes keep MathJax away from dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore" style="max-width:56em;line-height:1.45">{body}</div>'
+
+
+class NotebookView:
+    def __init__(self) -> None:
+        from IPython.display import display
+
+        self._page = Page()
+        self._output = display({"text/html": self._page.html()}, raw=True, display_id=True)
+        self._next_redraw = 0.0
+
+    def update(self, event: events.Event) -> None:
+        self._page.add(event)
+        # After these the model may be silent for long, so the page must be up to date.
+        if isinstance(event, events.Finish | events.ToolResult) or monotonic() >= self._next_redraw:
+            self._redraw()
+
+    def begin_row(self, row: int) -> None:
+        self._page.add_card("writing", f"Row {row}")
+
+    def close(self) -> None:
+        self._redraw()
+
+    def _redraw(self) -> None:
+        page = self._page.html()
+        self._output.update({"text/html": page}, raw=True)
+        self._next_redraw = monotonic() + max(_REDRAW_SECONDS, len(page) / _CHARACTERS_A_SECOND)

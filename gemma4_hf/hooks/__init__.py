@@ -1,0 +1,1 @@
+"""What `generate()` calls: the streamer, logits processors and stopping criteria."""

@@ -1,0 +1,215 @@
+"""The streamer that parses as `generate()` writes."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from transformers import TextIteratorStreamer
+
+from ..parsing.events import Emit, Event
+from ..parsing.markers import PAD, Marker
+from ..parsing.parser import as_prompt
+from ..parsing.reply import Reply
+from ..parsing.tools import ToolSpecs, read_tools
+from ..parsing.turn import Turn
+from ..parsing.vocabulary import IdDecoder, Vocabulary, text_tokenizer, vocabulary_of
+from .caller import generate_frame, saved_vocabulary
+from .outbox import Outbox
+
+if TYPE_CHECKING:
+    import torch
+
+# The last two change nothing for Gemma's tokenizer, but callers of the parent class pass them.
+_DECODE_OPTIONS = {"skip_special_tokens", "clean_up_tokenization_spaces", "spaces_between_special_tokens"}
+
+
+class Gemma4Streamer(TextIteratorStreamer):
+    """Parses Gemma 4's output in real time: `model.generate(**inputs, streamer=Gemma4Streamer())`.
+
+    Iterate over it for text with the markers visible, or over `events()` for typed events.
+    Afterwards, read `reply`, or `replies` for a batch.
+
+    Args:
+        tokenizer: A tokenizer or processor. By default, the one saved with the model that is generating.
+        skip_prompt: Leave the prompt out of the text.
+        timeout: Seconds that a reader waits for the next item before `queue.Empty` is raised.
+        tools: Functions or schemas, to fit values to. Their names are read from the prompt in any case.
+        strict: Report every malformed call instead of repairing it.
+        on_event: Called with each event, on the thread that is generating.
+        display: Draw the turn live. By default it does when nobody else can be reading.
+        decode_kwargs: `skip_special_tokens=True` hides markers from the text. Parsing always sees them.
+    """
+
+    def __init__(
+        self,
+        tokenizer: Any = None,
+        skip_prompt: bool = True,
+        timeout: float | None = None,
+        *,
+        tools: ToolSpecs | None = None,
+        strict: bool = False,
+        on_event: Callable[[Event], object] | None = None,
+        display: bool | None = None,
+        **decode_kwargs: Any,
+    ) -> None:
+        if unknown := decode_kwargs.keys() - _DECODE_OPTIONS:
+            raise TypeError(f"Gemma4Streamer has no option {min(unknown)!r}. Generation options go to generate().")
+        self._vocabulary = None if tokenizer is None else vocabulary_of(tokenizer)
+        super().__init__(
+            tokenizer if tokenizer is None else text_tokenizer(tokenizer), skip_prompt, timeout, **decode_kwargs
+        )
+        self._tools = read_tools(tools)
+        self._strict = strict
+        self._on_event = on_event
+        self._display = display
+        self._maker = threading.current_thread()
+        self._text, self._events = Outbox(), Outbox()
+        self.text_queue = self._text.queue  # type: ignore[assignment]
+        self._hide_markers = bool(decode_kwargs.get("skip_special_tokens"))
+        self._rows: list[_Row] = []
+        self._prompt_site: tuple[object, int] | None = None
+
+    def put(self, value: "torch.Tensor") -> None:
+        """Take the prompt, then each step's token, or block of tokens, for every row."""
+        ids = value.tolist()
+        try:
+            if self.next_tokens_are_prompt:
+                self._begin(ids)
+            elif type(ids[0]) is int and len(self._rows) == len(ids):
+                for row, token_id in zip(self._rows, ids):  # noqa: B905 - checked above, and faster
+                    row.feed(token_id)
+            elif self._prompt_site and self._prompt_site == _call_site():
+                self._begin(ids)  # the last generate() raised, and so never called end()
+            else:
+                for row, block in zip(self._rows, _as_rows(ids), strict=True):
+                    for token_id in block:
+                        row.feed(token_id)
+        except BaseException as error:
+            self._finish(error)
+            raise
+
+    def end(self) -> None:
+        """Finish every row. The streamer is then ready for another `generate()`."""
+        try:
+            for row in self._rows:
+                row.close()
+        except BaseException as error:
+            self._finish(error)
+            raise
+        self.on_finalized_text("", stream_end=True)
+        self._finish(None)
+
+    def on_finalized_text(self, text: str, stream_end: bool = False) -> None:
+        if text:
+            self.text_queue.put(text)
+
+    def __next__(self) -> str:
+        text: str | None = self._text.get(self.timeout)
+        if text is None:
+            raise StopIteration
+        return text
+
+    def events(self) -> Iterator[Event]:
+        """The events of one `generate()`, as they happen. Each row ends with its `Finish`."""
+        try:
+            while (event := self._events.get(self.timeout)) is not None:
+                yield event
+        finally:
+            self._events.is_being_read = False
+
+    @property
+    def replies(self) -> list[Reply]:
+        """A reply for each row of the latest `generate()`, as far as it has come."""
+        return [row.turn.reply for row in self._rows]
+
+    @property
+    def reply(self) -> Reply:
+        """The first row's reply."""
+        if not self._rows:
+            raise RuntimeError("There is no reply yet. First call model.generate(..., streamer=streamer).")
+        return self._rows[0].turn.reply
+
+    def _begin(self, ids: list[Any]) -> None:
+        self._rows = []
+        self._text.begin()
+        self._events.begin()
+        vocabulary = saved_vocabulary() if self._vocabulary is None else self._vocabulary
+        prompts, emit, echo = _as_rows(ids), self._event_sink(), self._text_sink()
+        if not self.skip_prompt:
+            for piece in filter(None, IdDecoder(vocabulary).decode_all(prompts[0])):
+                echo(piece)
+        self._rows = [
+            _Row(
+                Turn(emit, as_prompt(prompt, vocabulary), self._tools, self._strict, index),
+                vocabulary,
+                None if index else echo,
+            )
+            for index, prompt in enumerate(prompts)
+        ]
+        self._prompt_site = _call_site()
+        self.next_tokens_are_prompt = False
+
+    def _finish(self, error: BaseException | None) -> None:
+        self.next_tokens_are_prompt = True
+        self._text.finish(error)
+        self._events.finish(error)
+
+    def _event_sink(self) -> Emit:
+        sinks: list[Emit] = [self._events.queue.put]
+        if self._on_event:
+            sinks.append(self._on_event)
+        unread = not self._on_event and threading.current_thread() is self._maker
+        if unread if self._display is None else self._display:
+            from ..display.views import Display  # rich is slow to import
+
+            sinks.append(Display().update)
+
+        def send_to_all(event: Event) -> None:
+            for sink in sinks:
+                sink(event)
+
+        return send_to_all if len(sinks) > 1 else sinks[0]
+
+    def _text_sink(self) -> Callable[[str], object]:
+        def send(piece: str) -> None:
+            if piece and piece is not PAD and not (self._hide_markers and isinstance(piece, Marker)):
+                self.on_finalized_text(str(piece))
+
+        return send
+
+
+class _Row:
+    """One sequence of the batch: its ids go to its turn, and their text to `echo`."""
+
+    def __init__(self, turn: Turn, vocabulary: Vocabulary, echo: Callable[[str], object] | None) -> None:
+        self.turn = turn
+        self._decoder = IdDecoder(vocabulary)
+        self._echo = echo
+
+    def feed(self, token_id: int) -> None:
+        turn = self.turn
+        if turn.ended:
+            return
+        turn.tokens += token_id != PAD.id
+        self._pass_on(self._decoder.decode(token_id))
+        if turn.ended:  # a row needn't wait for the rest of its batch
+            turn.finish(from_ids=True)
+
+    def close(self) -> None:
+        self._pass_on([self._decoder.finish()])
+        self.turn.finish(from_ids=True)
+
+    def _pass_on(self, pieces: Sequence[str]) -> None:
+        if self._echo:
+            for piece in pieces:
+                self._echo(piece)
+        self.turn.feed(pieces)
+
+
+def _as_rows(ids: list[Any]) -> list[list[int]]:
+    return ids if ids and isinstance(ids[0], list) else [ids]
+
+
+def _call_site() -> tuple[object, int] | None:
+    frame = generate_frame()
+    return frame and (frame.f_code, frame.f_lineno)
