@@ -1,0 +1,1 @@
+"""Other libraries' shapes and names, over our parser."""
