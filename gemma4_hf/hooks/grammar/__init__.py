@@ -1,0 +1,1 @@
+"""The parts of `ToolCallLogitsProcessor`: schemas to a grammar, and the grammar to a mask for each row."""

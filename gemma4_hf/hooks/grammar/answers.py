@@ -1,0 +1,43 @@
+"""The grammar for an answer in JSON, which llguidance compiles itself."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from llguidance import LLMatcher
+
+from ...parsing.schemas import standard_form
+from .compiler import json_grammar
+from .keywords import NEVER_ENFORCED, one_of_overlaps
+
+# The whitespace is bounded, or a model could pad for ever.
+_OPTIONS = {
+    "whitespace_flexible": False,
+    "item_separator": r",\x20?",
+    "key_separator": r":\x20?",
+    "coerce_one_of": True,
+}
+_UNSUPPORTED = {"then", "else", "minContains", "maxContains"}.union(*NEVER_ENFORCED.values())
+
+
+def answer_grammar(schema: Any) -> tuple[str, set[str]]:
+    """The grammar, and the keywords that it can't enforce."""
+    if hasattr(schema, "model_json_schema"):
+        schema = schema.model_json_schema()
+    if not isinstance(schema, Mapping):
+        raise TypeError(f"response_schema must be a JSON Schema dict or a pydantic model, not {type(schema).__name__}.")
+    unenforced: set[str] = set()
+    has_parts = "allOf" in repr(schema)
+
+    def simplify(node: dict[str, Any]) -> dict[str, Any]:
+        dropped = node.keys() & _UNSUPPORTED
+        for keyword in node.keys() & {"format", "pattern"}:
+            if LLMatcher.validate_grammar(json_grammar({"type": "string", keyword: node[keyword]})):
+                dropped.add(keyword)
+        unenforced.update(dropped, ["oneOf"] if one_of_overlaps(node, schema) else [])
+        # As in calls, no invented keys. An object made of parts can't be closed part by part.
+        whole = not (has_parts or node.keys() & {"$ref", "anyOf", "oneOf", "patternProperties"})
+        if whole and node.get("properties") and set(node.get("required", ())) <= set(node["properties"]):
+            node.setdefault("additionalProperties", False)
+        return {keyword: value for keyword, value in node.items() if keyword not in dropped}
+
+    return json_grammar({**standard_form(schema, simplify), "x-guidance": _OPTIONS}), unenforced

@@ -1,0 +1,67 @@
+"""llguidance, set up for a Gemma 4 vocabulary."""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from llguidance import LLMatcher, LLTokenizer, TokenizerWrapper
+
+from ...parsing.markers import BOS, DELIMITER, END_IDS, EOS, Marker
+from ...parsing.vocabulary import Vocabulary, text_tokenizer, vocabulary_of
+
+_SPECIAL = b"\xff"  # llguidance's prefix for tokens that no regular expression matches
+_DELIMITER = DELIMITER.encode()
+# llguidance allows a whole slice of the vocabulary at once. Short slices keep strings with a length limit fast.
+_SLICES = [rf'[^"\\\x00-\x1F\x7F]{count}' for count in ("{1,3}", "{1,5}", "{1,7}", "{1,10}", "{1,16}", "{1,30}", "+")]
+
+
+class Engine:
+    """The costly part, prepared once for each tokenizer."""
+
+    def __init__(self, vocabulary: Vocabulary, size: int) -> None:
+        self.tokens = [_spell(vocabulary.look_up(token_id)) for token_id in range(size)]
+        # TokenizerWrapper reads these.
+        self.eos_token_id, self.bos_token_id = EOS.id, BOS.id
+        self.special_token_ids = [
+            index for index, token in enumerate(self.tokens) if token[:1] == _SPECIAL and token[1:]
+        ]
+        self._byte_ids = {token[0]: index for index, token in enumerate(self.tokens) if len(token) == 1}
+        self._tokenizer = LLTokenizer(TokenizerWrapper(self), eos_token=list(END_IDS), slices=_SLICES)
+        punctuation = [(index, token) for index, token in enumerate(self.tokens) if token[0] in _DELIMITER]
+        self._completions = {
+            _DELIMITER[:cut]: [index for index, token in punctuation if token.startswith(_DELIMITER[cut:])]
+            for cut in range(1, len(_DELIMITER))
+        }
+
+    def __call__(self, text: bytes) -> list[int]:
+        """TokenizerWrapper wants an encoder. With `no_forcing` in each grammar, its choice of tokens is never imposed."""
+        return [self._byte_ids[byte] for byte in text]
+
+    def spelling(self, token_id: int) -> bytes:
+        return self.tokens[token_id] if 0 <= token_id < len(self.tokens) else _SPECIAL
+
+    def spelling_out_delimiter(self, ids: list[int]) -> list[int]:
+        """The tokens that would finish spelling the delimiter after these ids.
+
+        A grammar could exclude the spelling itself, but a negated expression makes each mask a hundred times slower.
+        """
+        text = b"".join(map(self.spelling, ids[1 - len(_DELIMITER) :]))
+        return self._completions.get(text[text.rfind(b"<") :], [])
+
+    def matcher(self, grammar: str) -> LLMatcher:
+        return LLMatcher(self._tokenizer, grammar, log_level=0)
+
+
+def _spell(piece: str | bytes) -> bytes:
+    if isinstance(piece, bytes):
+        return piece
+    return _SPECIAL + (piece.encode() or b"<none>") if isinstance(piece, Marker) or not piece else piece.encode()
+
+
+_engines: WeakKeyDictionary[Any, Engine] = WeakKeyDictionary()
+
+
+def engine_for(tokenizer: Any) -> Engine:
+    tokenizer = text_tokenizer(tokenizer)
+    if tokenizer not in _engines:
+        _engines[tokenizer] = Engine(vocabulary_of(tokenizer), len(tokenizer))
+    return _engines[tokenizer]

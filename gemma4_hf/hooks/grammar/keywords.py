@@ -1,0 +1,52 @@
+"""Which JSON Schema keywords the call grammar leaves unenforced."""
+
+from itertools import combinations
+from typing import Any
+
+from ...parsing.schemas import LOST, Branch, Schema, branches
+
+NEVER_ENFORCED = {
+    "": ("not", "if", "$dynamicRef"),
+    "array": ("uniqueItems", "contains", "unevaluatedItems"),
+    "object": (
+        "patternProperties",
+        "propertyNames",
+        "minProperties",
+        "maxProperties",
+        "dependentRequired",
+        "dependentSchemas",
+        "dependencies",
+        "unevaluatedProperties",
+    ),
+}
+
+
+def unenforced(branch: Branch, kind: str) -> list[str]:
+    keywords = (*NEVER_ENFORCED[""], *NEVER_ENFORCED.get(kind, ()))
+    return [*branch.get(LOST, ()), *(keyword for keyword in keywords if branch.get(keyword, False) is not False)]
+
+
+def one_of_overlaps(schema: Any, root: Schema) -> bool:
+    """A grammar reads `oneOf` as `anyOf`, which is the same only if no value fits two alternatives."""
+    alternatives = [branches(part, root) for part in schema.get("oneOf") or ()] if isinstance(schema, dict) else []
+    return any(not _disjoint(first, second, root) for first, second in combinations(alternatives, 2))
+
+
+def _disjoint(first: list[Branch], second: list[Branch], root: Schema, look_inside: bool = True) -> bool:
+    return all(_branches_disjoint(one, other, root, look_inside) for one in first for other in second)
+
+
+def _branches_disjoint(one: Branch, other: Branch, root: Schema, look_inside: bool) -> bool:
+    kinds = {one.get("type"), other.get("type")}
+    if len(kinds) == 2 and None not in kinds and kinds != {"integer", "number"}:
+        return True
+    if "enum" in one and "enum" in other:
+        return not any(value in other["enum"] for value in one["enum"])
+    if not look_inside:
+        return False
+    left, right = one.get("properties") or {}, other.get("properties") or {}
+    left_needs, right_needs = set(one.get("required") or ()), set(other.get("required") or ())
+    if left and right and left_needs - set(right) and right_needs - set(left):
+        return True
+    shared = left_needs & right_needs & set(left) & set(right)
+    return any(_disjoint(branches(left[key], root), branches(right[key], root), root, False) for key in shared)

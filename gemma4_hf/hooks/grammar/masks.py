@@ -1,0 +1,49 @@
+"""Applying masks to scores, on their device. A row is never left with nothing to sample."""
+
+from math import inf
+
+import numpy as np
+import torch
+
+from ...parsing.markers import THOUGHT_END, TURN_END
+
+Mask = np.ndarray[tuple[int, ...], np.dtype[np.uint8]]  # a bit for each token, lowest first
+
+
+def set_bits(mask: Mask, ids: tuple[int, ...] | list[int], allowed: bool) -> None:
+    for token_id in ids:
+        if token_id >> 3 < len(mask):
+            bit = 1 << (token_id & 7)
+            mask[token_id >> 3] = mask[token_id >> 3] & (0xFF ^ bit) | (bit if allowed else 0)
+
+
+class Masker:
+    def __init__(self) -> None:
+        self._ceilings: dict[tuple[torch.device, torch.dtype], torch.Tensor] = {}
+        self._indexes: dict[tuple[torch.device, tuple[int, ...]], torch.Tensor] = {}
+
+    def apply(self, scores: torch.Tensor, masks: Mask) -> torch.Tensor:
+        packed = torch.from_numpy(masks).to(scores.device)
+        ceiling = self._ceilings_for(scores).index_select(0, packed.view(-1).int())
+        ceiling = ceiling.view(len(scores), -1)[:, : scores.shape[1]]
+        masked = torch.minimum(scores, ceiling)
+        # Where earlier bans left nothing that the mask allows, the mask wins.
+        floor = torch.where(masked.amax(1, keepdim=True) == -inf, 0.0, -inf).to(scores.dtype)
+        return masked.clamp_(min=ceiling.clamp_(max=floor))
+
+    def ban(self, scores: torch.Tensor, ids: tuple[int, ...]) -> torch.Tensor:
+        """The same few bans for every row need no mask."""
+        if (scores.device, ids) not in self._indexes:
+            self._indexes[scores.device, ids] = torch.tensor(ids).to(scores.device)
+        masked = scores.index_fill(1, self._indexes[scores.device, ids], -inf)
+        way_out = THOUGHT_END.id if TURN_END.id in ids else TURN_END.id
+        masked[:, way_out].masked_fill_(masked.amax(1) == -inf, 0.0)
+        return masked
+
+    def _ceilings_for(self, scores: torch.Tensor) -> torch.Tensor:
+        """For each byte of a mask, the highest scores that its eight tokens may keep."""
+        key = scores.device, scores.dtype
+        if key not in self._ceilings:
+            bits = torch.arange(256, device=scores.device)[:, None] >> torch.arange(8, device=scores.device)
+            self._ceilings[key] = torch.where(bits & 1 == 1, inf, -inf).to(scores.dtype)
+        return self._ceilings[key]

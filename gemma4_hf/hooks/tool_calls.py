@@ -1,0 +1,117 @@
+"""The logits processor that makes calls fit their schemas."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from llguidance import LLMatcher
+from transformers import LogitsProcessor
+
+from ..parsing.tools import Tool, ToolSpecs, read_tools
+from .checks import check_one_token_at_a_time
+from .grammar.answers import answer_grammar
+from .grammar.compiler import call_grammar
+from .grammar.engine import engine_for
+from .grammar.masks import Mask, Masker, set_bits
+from .grammar.policy import Policy, Rule
+from .grammar.rows import Row, Rows
+
+ToolChoice = str | Mapping[str, Any]
+
+
+class GrammarTooComplex(RuntimeError):
+    """llguidance ran into one of its limits in the middle of a call."""
+
+
+class ToolCallLogitsProcessor(LogitsProcessor):
+    """Lets the model write only calls that fit the tools' schemas. The thought stays free.
+
+    A call is never forced shut, so one that runs out of tokens is an `InvalidCall`.
+
+    Args:
+        tokenizer: A tokenizer or processor.
+        tools: Functions or schemas.
+        tool_choice: "auto", "none", "required", a tool's name, or OpenAI's `{"type": "function", "function": …}`.
+        parallel: Allow more than one call in a turn.
+        response_schema: A JSON Schema or pydantic model that the answer must fit.
+    """
+
+    supports_continuous_batching = False
+
+    def __init__(
+        self,
+        tokenizer: Any,
+        tools: ToolSpecs | None,
+        *,
+        tool_choice: ToolChoice = "auto",
+        parallel: bool = True,
+        response_schema: Any = None,
+    ) -> None:
+        callable_tools, must_call = choose_tools(read_tools(tools) or [], tool_choice)
+        self._policy = Policy(bool(callable_tools), must_call, parallel, json_answer=response_schema is not None)
+        self._engine = engine_for(tokenizer)
+        self._rows = Rows(self._engine)
+        self._masker = Masker()
+        self._grammars: dict[str, LLMatcher] = {}
+        unenforced: set[str] = set()
+        if callable_tools:
+            unenforced |= self._compile("call", *call_grammar(callable_tools))
+        if response_schema is not None:
+            unenforced |= self._compile("answer", *answer_grammar(response_schema))
+        for keyword in sorted(unenforced):
+            warnings.warn(
+                f"The grammar can't enforce {keyword!r} in these schemas, so check it afterwards.", stacklevel=2
+            )
+
+    def _compile(self, name: str, grammar: str, unenforced: set[str]) -> set[str]:
+        self._grammars[name] = self._engine.matcher(grammar)
+        if error := self._grammars[name].get_error():
+            source = "tools" if name == "call" else "response_schema"
+            raise ValueError(
+                f"No grammar can be made from {source}: {error.splitlines()[0]}. Correct or simplify the schema."
+            )
+        return unenforced
+
+    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:  # type: ignore[override]
+        check_one_token_at_a_time(self, scores)
+        rows = self._rows.follow(input_ids)
+        rules = [self._policy.rule(row.places[-1]) for row in rows]
+        if rules[0].free and len(set(rules)) == 1:
+            return self._masker.ban(scores, rules[0].banned) if rules[0].banned else scores
+        masks = np.zeros((len(rows), (scores.shape[1] + 7) // 8), dtype=np.uint8)
+        for row, rule, mask in zip(rows, rules, masks, strict=True):
+            self._fill(mask, row, rule)
+        return self._masker.apply(scores, masks)
+
+    def _fill(self, mask: Mask, row: Row, rule: Rule) -> None:
+        matcher = row.matcher(self._grammars[rule.grammar]) if rule.grammar else None
+        if matcher:
+            bits = np.frombuffer(matcher.compute_bitmask(), dtype=np.uint8)[: len(mask)]
+            mask[: len(bits)] = bits
+            if matcher.is_error():
+                raise GrammarTooComplex(
+                    f"The grammar gave up: {matcher.get_error().splitlines()[0]}. Simplify the schema."
+                )
+            set_bits(mask, self._engine.spelling_out_delimiter(row.ids), allowed=False)
+        elif rule.free or rule.grammar:  # a row that has already broken its grammar is left alone
+            mask.fill(0xFF)
+        set_bits(mask, rule.allowed, allowed=True)
+        set_bits(mask, rule.banned, allowed=False)
+
+
+def choose_tools(tools: list[Tool], choice: ToolChoice) -> tuple[list[Tool], bool]:
+    """The tools that may be called, and whether one must be."""
+    if choice in ("auto", "none"):
+        return (tools if choice == "auto" else []), False
+    if not tools:
+        raise ValueError(f"tool_choice={choice!r} needs tools. Pass some, or use tool_choice='auto'.")
+    if choice == "required":
+        return tools, True
+    named = choice.get("function", choice) if isinstance(choice, Mapping) else choice
+    name = named.get("name") if isinstance(named, Mapping) else named
+    if not (chosen := [tool for tool in tools if tool.name == name]):
+        names = ", ".join(repr(tool.name) for tool in tools)
+        raise ValueError(f"tool_choice={choice!r} names no tool. Use 'auto', 'none', 'required' or one of {names}.")
+    return chosen, True

@@ -1,0 +1,140 @@
+"""All the hooks at once: under each way of decoding, and without stalling a GPU."""
+
+import random
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
+from transformers import LogitsProcessorList
+
+from gemma4_hf import (
+    MaxToolCallsCriteria,
+    RepetitionCriteria,
+    ThinkingBudgetLogitsProcessor,
+    ToolCallLogitsProcessor,
+    TurnEndCriteria,
+    parse_ids,
+)
+
+from ..models import DEVICES, diffusion_model, encode, tiny_model
+from ..support import NEW_TURN, g, tool
+
+TOOLS = [tool(required=["a", "b"], a={"enum": ["x", "yy"]}, b={"type": "integer", "minimum": 0, "maximum": 99})]
+THINKING = NEW_TURN + "<|channel>thought\n"
+
+
+def processors(tokenizer):
+    return [
+        ThinkingBudgetLogitsProcessor(4, tokenizer=tokenizer, wrap_up=" So."),
+        ToolCallLogitsProcessor(tokenizer, TOOLS, tool_choice="required"),
+    ]
+
+
+def criteria():
+    return [TurnEndCriteria(), MaxToolCallsCriteria(1), RepetitionCriteria()]
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("mode", ["greedy", "sample", "beams", "lookup", "assistant", "sampled assistant", "bans"])
+def test_every_way_of_decoding_twice(tokenizer, mode, device):
+    model, assistant = (tiny_model(len(tokenizer), seed).to(device) for seed in (0, 1))
+    options = {
+        "greedy": {},
+        "sample": {"do_sample": True},
+        "beams": {"num_beams": 3},
+        "lookup": {"prompt_lookup_num_tokens": 5},
+        "assistant": {"assistant_model": assistant},
+        "sampled assistant": {"assistant_model": assistant, "do_sample": True},
+        "bans": {"no_repeat_ngram_size": 1, "do_sample": True},
+    }[mode]
+    hooks = {"logits_processor": processors(tokenizer), "stopping_criteria": criteria()}
+    for filler in ("⟦f{a:§x§,c:1}⟧ " * 12, "⟦f{b:1000}⟧ " * 20):
+        prompts = [g(filler + THINKING), THINKING][: 1 if "assistant" in mode or mode == "lookup" else 2]
+        inputs = tokenizer(prompts, padding=True, add_special_tokens=False, return_tensors="pt").to(device)
+        start = inputs["input_ids"].shape[1]
+        for ids in model.generate(**inputs, **hooks, **options, max_new_tokens=60):
+            reply = parse_ids(ids[start:], tokenizer, prompt=ids[:start])
+            call = reply.tool_calls[0]
+            assert call.arguments["a"] in ("x", "yy") and 0 <= call.arguments["b"] <= 99 and not call.repairs
+            assert reply.reasoning.endswith("So.") and not reply.content
+
+
+def test_the_mask_depends_only_on_the_ids(tokenizer):
+    """Rows grow, shrink, swap and change under one processor, and each mask equals a new processor's."""
+    rng, tools = random.Random(0), [tool(a={"type": "string", "maxLength": 400})]
+    texts = [f"{NEW_TURN}{start}⟦f{{a:§{'xy' * 150}§}}⟧" * 2 for start in ("", "qq", "<|channel>thought\n", "⟦f{a:§")]
+    rows = [encode(tokenizer, text)[:600] for text in texts]
+    reused, scores, length, order = (
+        ToolCallLogitsProcessor(tokenizer, tools),
+        torch.zeros(3, len(tokenizer)),
+        1,
+        [0, 1, 2],
+    )
+    for _ in range(400):
+        length = max(1, (length + rng.choice([1, 1, 1, 2, 9, 30, -1, -8])) % 600)
+        order = rng.choices(range(4), k=3) if rng.random() < 0.2 else order
+        ids = torch.tensor([rows[index][:length] for index in order])
+        assert torch.equal(reused(ids, scores), ToolCallLogitsProcessor(tokenizer, tools)(ids, scores))
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("prompt", [THINKING + "xxxxxx", NEW_TURN + "⟦f{"])
+def test_scores_keep_their_form_and_are_not_changed_in_place(tokenizer, device, dtype, prompt):
+    ids = torch.tensor([encode(tokenizer, prompt)] * 2, device=device)
+    scores = torch.ones(2, len(tokenizer) + 13, dtype=dtype, device=device)
+    for processor in processors(tokenizer):
+        result = processor(ids, scores)
+        assert (result.dtype, result.device, result.shape) == (dtype, scores.device, scores.shape)
+        assert result.isfinite().any(1).all() and not result.isnan().any() and (scores == 1).all()
+    assert result[:, len(tokenizer) :].isinf().all() == ("⟦" in prompt)
+
+
+@pytest.mark.parametrize("length", [1, 5, 3000])
+def test_the_budget_and_criteria_read_nothing_back(tokenizer, length):
+    """A fake tensor raises if its values are read, or if it meets a tensor of another device."""
+    budget, stops = processors(tokenizer)[0], criteria()
+    with FakeTensorMode():
+        ids = torch.zeros(2, length, dtype=torch.long, device="meta")
+        scores = budget(ids, torch.zeros(2, 1000, dtype=torch.bfloat16, device="meta"))
+        assert (scores.device.type, scores.dtype) == ("meta", torch.bfloat16)
+        for done in (stop(ids, None) for stop in stops):
+            assert (done.device.type, done.dtype, done.shape) == ("meta", torch.bool, (2,))
+
+
+class Copies(TorchFunctionMode):
+    """Records the size of what would cross between a device and the host."""
+
+    def __init__(self):
+        super().__init__()
+        self.down, self.up = [], []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result, name = function(*args, **(kwargs or {})), getattr(function, "__name__", "")
+        if name in ("tolist", "item", "numpy", "cpu", "__bool__", "__int__", "__index__", "equal", "nonzero"):
+            self.down.append(args[0].nbytes)
+        elif name == "tensor" or (name == "to" and isinstance(args[1], torch.device)):
+            self.up.append(result.nbytes)
+        return result
+
+
+def test_the_grammar_makes_one_small_copy_each_way(tokenizer):
+    processor = ToolCallLogitsProcessor(tokenizer, [tool(a={"type": "string"})])
+    rows = torch.tensor([encode(tokenizer, filler * 5000 + NEW_TURN + "⟦f{a:§" + filler * 300) for filler in "xyz"])
+    scores = torch.zeros(3, len(tokenizer), device="meta")  # so every tensor that meets them must be there too
+    processor(rows[:, :5000], scores)
+    for length in range(5001, rows.shape[1]):
+        with Copies() as copies:
+            assert processor(rows.roll(length, 0)[:, :length], scores).is_meta
+        assert len(copies.down) == 1 and copies.down[0] <= 3 * 8 * 130
+        assert copies.up in ([], [3 * ((len(tokenizer) + 7) // 8)])
+    assert copies.up
+
+
+@pytest.mark.parametrize("index", [0, 1])
+def test_diffusion_is_refused(tokenizer, index):
+    with pytest.raises(ValueError, match="DiffusionGemma"):
+        diffusion_model(len(tokenizer)).generate(
+            torch.tensor([[2]]), logits_processor=LogitsProcessorList([processors(tokenizer)[index]]), max_new_tokens=8
+        )
