@@ -1,0 +1,1 @@
+"""Conversations: prompts, one streamed turn, the tool loop and pipelines."""

@@ -1,0 +1,132 @@
+"""Events for `for` and `async for` alike, from work that stops when its reader leaves."""
+
+import asyncio
+import threading
+from collections.abc import Awaitable, Callable, Generator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+from ..parsing.events import Event
+from ..parsing.reply import Reply
+
+Events = Generator[Event, None, None]
+
+
+@dataclass
+class Control:
+    """What the work and its stream share. The work holds no reference to the stream, so dropping that cancels."""
+
+    cancelled: threading.Event = field(default_factory=threading.Event)
+    reply: Callable[[], Reply] = Reply  # the reply so far
+    final: Reply | None = None
+    loop: asyncio.AbstractEventLoop | None = None  # an async reader's
+
+
+class EventStream:
+    """Iterate for events, then read `reply`. Leaving the loop, `close()` or the end of a `with` block cancels."""
+
+    def __init__(self, events: Events, control: Control) -> None:
+        self._events = events
+        self._control = control
+        self._started = self._over = False
+        self._executor: ThreadPoolExecutor | None = None
+        self._pending: Future[Event | None] | None = None
+
+    @property
+    def reply(self) -> Reply:
+        """The reply so far. If nobody has read any events, this first runs to the end."""
+        if not self._started and not self._over:
+            for _ in self:
+                pass
+        control = self._control
+        if control.final:
+            return control.final
+        return replace(control.reply(), finish_reason="cancelled" if control.cancelled.is_set() else None)
+
+    def close(self) -> None:
+        """Stop generating, within a step."""
+        if self._over:
+            return
+        self._over = True
+        self._control.cancelled.set()
+        if self._executor and self._pending and not self._pending.done():
+            self._executor.submit(self._events.close)  # it may be waiting for this thread's event loop
+        else:
+            with suppress(ValueError):  # another thread is inside the generator, and will see the flag
+                self._events.close()
+        if self._executor:
+            self._executor.shutdown(wait=False)
+
+    def __next__(self) -> Event:
+        event = None if self._over else self._step()
+        if event is None:
+            self.close()
+            raise StopIteration
+        return event
+
+    async def __anext__(self) -> Event:
+        if self._over:
+            raise StopAsyncIteration
+        self._control.loop = asyncio.get_running_loop()
+        self._executor = self._executor or ThreadPoolExecutor(1, thread_name_prefix="gemma4-events")
+        # If this wait is cancelled, as by a timeout, the step goes on and the next wait gets its event.
+        self._pending = self._pending or self._executor.submit(self._step)
+        event = await asyncio.shield(asyncio.wrap_future(self._pending))
+        self._pending = None
+        if event is None:
+            self.close()
+            raise StopAsyncIteration
+        return event
+
+    def _step(self) -> Event | None:
+        self._started = True
+        return next(self._events, None)
+
+    def __iter__(self) -> "_Reader":
+        return _Reader(self)
+
+    def __aiter__(self) -> "_Reader":
+        return _Reader(self)
+
+    def __enter__(self) -> "EventStream":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    async def __aenter__(self) -> "EventStream":
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.close()
+
+    async def aclose(self) -> None:
+        self.close()
+
+    def __del__(self) -> None:
+        self.close()
+
+
+class _Reader:
+    """A loop's own handle on a stream. Python drops it the moment the loop is left, even if a variable holds the stream."""
+
+    def __init__(self, stream: EventStream) -> None:
+        self._stream = stream
+
+    def __iter__(self) -> "_Reader":
+        return self
+
+    def __aiter__(self) -> "_Reader":
+        return self
+
+    def __next__(self) -> Event:
+        return next(self._stream)
+
+    def __anext__(self) -> Awaitable[Event]:
+        return self._stream.__anext__()  # not a coroutine of ours, whose traceback would keep this alive
+
+    def close(self) -> None:
+        self._stream.close()
+
+    __del__ = close

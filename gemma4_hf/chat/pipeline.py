@@ -1,0 +1,187 @@
+"""Pipelines whose results are parsed from the ids."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+from transformers import Pipeline, TextGenerationPipeline
+from transformers.utils.chat_template_utils import Chat as StockChat
+
+from ..parsing.parser import parse_ids
+from ..parsing.reply import Reply
+from ..parsing.tools import read_tools
+from ..parsing.vocabulary import vocabulary_of
+from .history import read_history, take_prefill
+from .prompt import encode_chat
+from .steering import processors_for, to_model, with_hooks
+
+_OPTIONS = ("tools", "thinking", "thinking_budget", "tool_choice", "streamer")
+_KINDS = {"TextGenerationPipeline", "ImageTextToTextPipeline", "AnyToAnyPipeline"}
+# Stock pipelines merge the options of construction and call key by key, so each of ours has its own, with this prefix.
+_OURS = "gemma4_"
+
+if TYPE_CHECKING:
+    _Stock = Any
+else:
+    _Stock = object
+
+
+class _Parsing(_Stock):  # type: ignore[misc]
+    """Goes in front of a stock pipeline class, and leaves batching and datasets to it."""
+
+    def __call__(self, *inputs: Any, **options: Any) -> Any:
+        return super().__call__(*map(_with_content, inputs), **options)
+
+    def _sanitize_parameters(self, **options: Any) -> tuple[dict[str, Any], ...]:
+        if "enable_thinking" in options:
+            options.setdefault("thinking", options.pop("enable_thinking"))
+        if "tools" in options:
+            options["tools"] = read_tools(options["tools"])
+        ours = {_OURS + name: options.pop(name) for name in _OPTIONS if name in options}
+        return tuple({**stage, **ours} for stage in super()._sanitize_parameters(**options))
+
+    def preprocess(self, inputs: Any, **options: Any) -> Any:
+        ours = _take_ours(options)
+        if isinstance(inputs, list) and inputs and isinstance(inputs[0], Mapping):
+            inputs = StockChat(_with_content(inputs))  # a chat from a dataset
+        if not hasattr(inputs, "messages"):
+            return super().preprocess(inputs, **options)
+        if options.get("truncation"):
+            raise ValueError("Truncating a chat would cut off the model's turn. Drop old messages instead.")
+        variables = dict(options.get("tokenizer_encode_kwargs") or {})
+        thinking = ours.get("thinking", variables.pop("enable_thinking", False))
+        encoded = encode_chat(
+            self._encoder,
+            inputs.messages,
+            ours.get("tools"),
+            thinking,
+            continue_last=options.get("continue_final_message") is not False,
+            template_options=variables,
+            **{name: options[name] for name in ("processor_kwargs", "load_audio_from_video") if name in options},
+        )
+        if self._is_text_only:
+            return {**encoded, "prompt_text": inputs}
+        return {**to_model(encoded, self.model), "text": inputs}
+
+    def _forward(self, model_inputs: Any, **options: Any) -> Any:
+        ours = _take_ours(options)
+        generate = options if self._is_text_only else dict(options.get("generate_kwargs") or {})
+        if "streamer" in ours:
+            generate["streamer"] = ours["streamer"]
+        choice = ours.get("tool_choice")
+        processors = processors_for(
+            self._encoder,
+            ours.get("tools"),
+            ours.get("thinking_budget"),
+            choice or "auto",
+            constrain=choice is not None,
+        )
+        generate = with_hooks(self.model, generate, processors)
+        return super()._forward(model_inputs, **(generate if self._is_text_only else {"generate_kwargs": generate}))
+
+    def postprocess(self, model_outputs: Any, **options: Any) -> list[dict[str, Any]]:
+        ours = _take_ours(options)
+        wanted = getattr(options.get("return_type"), "name", "FULL_TEXT")
+        sequences, prompt_ids = model_outputs["generated_sequence"], model_outputs["input_ids"]
+        sequences = sequences.reshape(-1, sequences.shape[-1])
+        prompts = model_outputs["prompt_text"]
+        prompts = prompts if isinstance(prompts, list) else [prompts]
+        start = 0 if prompt_ids is None else prompt_ids.shape[-1]
+        tools = [] if ours.get("tool_choice") == "none" else ours.get("tools")
+        records = []
+        for index, ids in enumerate(sequences):
+            prompt = prompts[index * len(prompts) // len(sequences)]
+            reply = parse_ids(ids[start:], self._encoder, prompt=ids[:start], tools=tools)
+            record = self._stock_fields(model_outputs, index, prompt)
+            if wanted == "TENSORS":
+                record["generated_token_ids"] = ids.tolist() if self._is_text_only else ids
+            elif wanted == "NEW_TEXT":
+                record["generated_text"] = reply.content
+            else:
+                record["generated_text"] = _full_text(prompt, reply, options.get("continue_final_message") is not False)
+            records.append({**record, "reply": reply})
+        return records
+
+    def _stock_fields(self, model_outputs: Mapping[str, Any], index: int, prompt: Any) -> dict[str, Any]:
+        """The stock `postprocess` can't supply these: its own parser may raise, and 5.5 drops extra sequences."""
+        if not self._is_text_only:
+            return {"input_text": getattr(prompt, "messages", prompt)}
+        extras = model_outputs.get("additional_outputs") or model_outputs  # such as scores; 5.5 nests them
+        return {
+            name: value.flatten(0, 1)[index].tolist()
+            for name, value in extras.items()
+            if name not in ("generated_sequence", "input_ids") and getattr(value, "ndim", 0) > 1
+        }
+
+    @property
+    def _is_text_only(self) -> bool:
+        return isinstance(self, TextGenerationPipeline)
+
+    @property
+    def _encoder(self) -> Any:
+        return self.tokenizer if self._is_text_only else self.processor
+
+
+class Gemma4Pipeline(_Parsing, TextGenerationPipeline):
+    """`pipeline("text-generation", model=..., pipeline_class=Gemma4Pipeline)`.
+
+    Each result keeps its stock shape, with the parsed message in it, and gains `"reply"`. Beside the stock options it
+    takes `tools`, `thinking`, `thinking_budget`, `streamer`, and `tool_choice`, which turns the grammar on.
+    """
+
+
+def with_parsing(pipe: Pipeline) -> Any:
+    """A copy of a text-generation, image-text-to-text or any-to-any pipeline that works like `Gemma4Pipeline`."""
+    if isinstance(pipe, _Parsing):
+        return pipe
+    if not _KINDS & {kind.__name__ for kind in type(pipe).__mro__}:
+        raise TypeError(
+            f"with_parsing takes a text-generation, image-text-to-text or any-to-any pipeline, not {type(pipe).__name__}."
+        )
+    parsing: Any = object.__new__(_parsing_class(type(pipe)))
+    vars(parsing).update(vars(pipe))
+    vocabulary_of(parsing._encoder)
+    # Options given when the pipeline was made were sorted by the stock class.
+    made_with = {
+        name: value for name, value in pipe._preprocess_params.items() if name in (*_OPTIONS, "enable_thinking")
+    }
+    stages = ("_preprocess_params", "_forward_params", "_postprocess_params")
+    for stage, ours in zip(stages, parsing._sanitize_parameters(**made_with), strict=True):
+        kept = {name: value for name, value in getattr(pipe, stage).items() if name not in made_with}
+        setattr(parsing, stage, {**ours, **kept})
+    return parsing
+
+
+@cache
+def _parsing_class(stock: type) -> type:
+    return Gemma4Pipeline if stock is TextGenerationPipeline else type(stock.__name__, (_Parsing, stock), {})
+
+
+def _take_ours(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: options.pop(_OURS + name) for name in _OPTIONS if _OURS + name in options}
+
+
+def _with_content(inputs: Any) -> Any:
+    """Stock pipelines refuse a message with no `content`, which one with calls often lacks."""
+    if isinstance(inputs, list):
+        return [_with_content(item) for item in inputs]
+    return (
+        {**inputs, "content": ""}
+        if isinstance(inputs, dict) and "role" in inputs and "content" not in inputs
+        else inputs
+    )
+
+
+def _full_text(prompt: Any, reply: Reply, continue_last: bool) -> Any:
+    if not hasattr(prompt, "messages"):
+        return (prompt or "") + reply.content
+    messages = list(prompt.messages)
+    if continue_last and (prefill := take_prefill(read_history(messages))):
+        reasoning = prefill.reasoning + (reply.reasoning or "")
+        reply = replace(reply, reasoning=reasoning or None, content=prefill.text + reply.content)
+        if not messages[-1].get("tool_responses"):
+            messages.pop()
+        else:
+            messages[-1] = {**messages[-1], "content": ""}
+    return [*messages, reply.to_message()]

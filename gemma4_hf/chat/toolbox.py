@@ -1,0 +1,106 @@
+"""Checking a call and running its function. Whatever goes wrong becomes an error that the model can act on."""
+
+import asyncio
+import inspect
+from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
+from copy import deepcopy
+from itertools import islice
+from typing import Any
+
+from jsonschema import Draft202012Validator
+
+from ..parsing.events import ToolResult
+from ..parsing.reply import InvalidCall, ToolCall
+from ..parsing.schemas import standard_form
+from ..parsing.tools import Tool
+from .event_stream import Control
+from .storage import plain_json
+
+Approve = Callable[[ToolCall], Any]
+NOT_RUN = "The turn was interrupted, and this call was not run."
+INTERRUPTED = "The turn was interrupted during this call, so it may or may not have taken effect."
+_LONGEST_QUOTE = 300
+
+
+class Toolbox:
+    def __init__(self, tools: list[Tool], approve: Approve | None) -> None:
+        self._functions: dict[str, Callable[..., Any]] = {}
+        for tool in tools:
+            if tool.function is None:
+                raise TypeError(
+                    f"Chat runs its tools, but {tool.name!r} is only a schema. Pass the function, or use stream()."
+                )
+            self._functions[tool.name] = tool.function
+        self._validators = {tool.name: Draft202012Validator(standard_form(tool.parameters)) for tool in tools}
+        self._approve = approve
+
+    def refusal(self, call: ToolCall | InvalidCall, control: Control) -> ToolResult | None:
+        """The error for a call that must not run."""
+        if isinstance(call, InvalidCall):
+            return ToolResult(
+                call, error=f"This call was not run, because {call.reason}. It began: {call.raw[:_LONGEST_QUOTE]}"
+            )
+        if error := self._objection(call):
+            return ToolResult(call, error=error)
+        if self._approve and not _resolve(self._approve(call), control):
+            return ToolResult(call, error="The user did not approve this call, so it was not run. Do not repeat it.")
+        return ToolResult(call, error=NOT_RUN) if control.cancelled.is_set() else None
+
+    def run(self, call: ToolCall, control: Control) -> ToolResult:
+        try:
+            result = _resolve(self._functions[call.name](**deepcopy(call.arguments)), control)
+        except Exception as failure:
+            return ToolResult(call, error=f"{call.name} raised {type(failure).__name__}: {failure}")
+        return ToolResult(call, result)
+
+    def _objection(self, call: ToolCall) -> str | None:
+        if call.name not in self._functions:
+            return f"There is no tool named {call.name}. The tools are: {', '.join(self._functions) or 'none'}."
+        errors = islice(self._validators[call.name].iter_errors(call.arguments), 5)
+        problems = [
+            f"{error.json_path.replace('$', 'arguments', 1)}: {error.message[:_LONGEST_QUOTE]}" for error in errors
+        ]
+        if not problems:
+            try:
+                inspect.signature(self._functions[call.name]).bind(**call.arguments)
+            except TypeError as mismatch:
+                problems = [str(mismatch)]
+        return f"{call.name} was not run. Correct its arguments: {'; '.join(problems)}." if problems else None
+
+
+def tool_message(call_id: str, name: str, outcome: ToolResult) -> dict[str, Any]:
+    try:
+        content = plain_json(outcome.result if outcome.error is None else {"error": outcome.error})
+    except (TypeError, ValueError, RecursionError):  # the tool has run, so something of its result must be kept
+        content = repr(outcome.result)
+    # A bare list could be taken for content parts. The templates render this the same.
+    return {
+        "role": "tool",
+        "tool_call_id": call_id,
+        "name": name,
+        "content": {"value": content} if isinstance(content, list) else content,
+    }
+
+
+def _resolve(value: Any, control: Control) -> Any:
+    """Wait for an async function: on an async reader's own loop if there is one, since its clients belong to that."""
+    if not inspect.isawaitable(value):
+        return value
+    if control.loop:
+        return asyncio.run_coroutine_threadsafe(_wait_for(value), control.loop).result()
+    if running_loop() is None:
+        return asyncio.run(_wait_for(value))
+    with ThreadPoolExecutor(1) as executor:  # a notebook's loop is running, but we are blocking it
+        return executor.submit(asyncio.run, _wait_for(value)).result()
+
+
+async def _wait_for(value: Awaitable[Any]) -> Any:
+    return await value
+
+
+def running_loop() -> asyncio.AbstractEventLoop | None:
+    try:
+        return asyncio.get_running_loop()
+    except RuntimeError:
+        return None
