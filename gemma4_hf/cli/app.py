@@ -1,0 +1,146 @@
+"""The commands and their options. Each imports its own work, so that `parse` and `--help` start without torch."""
+
+import sys
+from enum import Enum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .. import __version__
+from .errors import UserError, report
+from .loading import TOY, load_tools
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
+)
+
+Model = Annotated[str, typer.Option(help="A hub id such as google/gemma-4-E2B-it, a folder, or `demo` for the toy.")]
+Schemas = Annotated[Path | None, typer.Option(help="A Python file of functions, or a JSON file of schemas.")]
+Thinking = Annotated[bool, typer.Option("--thinking", help="Let the model think before it answers.")]
+Budget = Annotated[int | None, typer.Option(min=0, help="The most tokens to spend on thinking in a turn.")]
+TokenLimit = Annotated[int, typer.Option(min=1, help="The most tokens to write in a turn.")]
+
+
+class Format(str, Enum):
+    auto = "auto"
+    text = "text"
+    jsonl = "jsonl"
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gemma4-hf {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Gemma 4's thinking and tool calling, in transformers. Start with `gemma4-hf demo`."""
+
+
+@app.command()
+def demo(
+    question: Annotated[str, typer.Argument(help="About the weather, or a sum.")] = "What is the weather in Oban?",
+    model: Model = TOY,
+) -> None:
+    """Watch a model think, call a tool and answer. The default is a toy that runs offline.
+
+    Example: `gemma4-hf demo "What is 19 plus 23?"`
+    """
+    from .conversation import run_demo
+
+    run_demo(question, model)
+
+
+@app.command()
+def chat(
+    model: Model,
+    tools: Annotated[
+        Path | None, typer.Option(help="A Python file. Each public function in it becomes a tool.")
+    ] = None,
+    thinking: Thinking = False,
+    thinking_budget: Budget = None,
+    system: Annotated[str | None, typer.Option(help="The system prompt.")] = None,
+    max_new_tokens: TokenLimit = 4096,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Run tools without asking first.")] = False,
+) -> None:
+    """Talk to a model, and let it call your functions. Ctrl-C ends a turn, and Ctrl-D the chat.
+
+    A tool needs type hints, and a docstring with an `Args:` line for each argument.
+
+    Example: `gemma4-hf chat --model google/gemma-4-E2B-it --tools my_tools.py --thinking`
+    """
+    if tools and tools.suffix != ".py":
+        raise UserError(f"A chat runs its tools, so --tools takes a Python file, not {tools}.")
+    functions = load_tools(tools)
+    from .conversation import run_chat
+
+    limits = {"thinking_budget": thinking_budget, "max_new_tokens": max_new_tokens}
+    run_chat(model, ask_first=not yes, tools=functions, thinking=thinking, system=system, **limits)
+
+
+@app.command()
+def parse(
+    file: Annotated[Path | None, typer.Argument(help="Leave it out, or pass -, for standard input.")] = None,
+    form: Annotated[Format, typer.Option("--format", help="One output as text, or many as JSON Lines.")] = Format.auto,
+    prompt: Annotated[str | None, typer.Option(help="The end of the prompt, if it opened a thought or call.")] = None,
+    tools: Schemas = None,
+    strict: Annotated[bool, typer.Option("--strict", help="Report malformed calls instead of repairing them.")] = False,
+) -> None:
+    """Turn raw output from any backend into JSON. It must have been decoded with its special tokens.
+
+    In JSON Lines, each row has `text`, and may have `id`, `prompt` and `tools`.
+
+    Example: `gemma4-hf parse outputs.jsonl > parsed.jsonl`
+    """
+    from .parsing import parse_file
+
+    if not parse_file(None if file == Path("-") else file, form.value, prompt, load_tools(tools), strict):
+        raise typer.Exit(1)
+
+
+@app.command()
+def batch(
+    source: Annotated[
+        Path, typer.Argument(metavar="IN.jsonl", help="Rows with `prompt` or `messages`, and maybe `id` and `tools`.")
+    ],
+    target: Annotated[Path, typer.Argument(metavar="OUT.jsonl", help="Gets a reply for each row, in order.")],
+    model: Model,
+    tools: Schemas = None,
+    tool_choice: Annotated[str, typer.Option(help="auto, none, required, or a tool's name.")] = "auto",
+    thinking: Thinking = False,
+    thinking_budget: Budget = None,
+    max_new_tokens: TokenLimit = 4096,
+    batch_size: Annotated[int, typer.Option(min=1, help="Rows at a time in each process.")] = 8,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the output instead of resuming it.")] = False,
+) -> None:
+    """Generate a reply for each row of a file. Calls are recorded, not run. Run it again to resume.
+
+    Example: `gemma4-hf batch in.jsonl out.jsonl --model google/gemma-4-E2B-it`
+
+    On several GPUs: `accelerate launch -m gemma4_hf batch ...`
+    """
+    declared = load_tools(tools)
+    from .batch import run_batch
+    from .batch_rows import Settings
+
+    run_batch(
+        source,
+        target,
+        Settings(model, declared, thinking, thinking_budget, tool_choice, max_new_tokens),
+        batch_size,
+        overwrite,
+    )
+
+
+def main() -> None:
+    try:
+        app(prog_name="gemma4-hf")
+    except UserError as error:
+        report(f"error: {error}")
+        sys.exit(1)

@@ -1,0 +1,86 @@
+"""`gemma4-hf batch`, in one process or many. Each reads the input; the first alone writes the output."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from itertools import islice
+from pathlib import Path
+
+import torch
+from accelerate import PartialState
+from accelerate.utils import broadcast_object_list, gather_object
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from ..hooks.tool_calls import choose_tools
+from .batch_output import Output, fingerprint, output_row
+from .batch_rows import Answerer, Settings
+from .errors import UserError, report
+from .files import Record, open_text, read_records
+from .loading import load_model
+
+
+def run_batch(source: Path, target: Path, settings: Settings, batch_size: int, overwrite: bool) -> None:
+    total = _check(source, target, settings)
+    # Without cpu=True, processes on CPUs would not find each other, and each would do all the work.
+    processes = PartialState(cpu=not torch.accelerator.is_available())
+    answerer = Answerer(
+        *load_model(settings.model, processes.device if processes.num_processes > 1 else None), settings
+    )
+    identity, failed = settings.identity(), 0
+    with ExitStack() as stack:
+        stack.callback(processes.destroy_process_group)
+        output, start = None, 0
+        try:
+            if processes.is_main_process:
+                output = stack.enter_context(closing(Output(target)))
+                if overwrite:
+                    output.clear()
+                start = output.resume(fingerprint(record, identity) for record in _records(source))
+        except UserError as error:
+            broadcast_object_list([str(error)])
+            raise
+        (start,) = broadcast_object_list([start])
+        if isinstance(start, str):
+            raise UserError(start)
+
+        console = Console(stderr=True)
+        progress = Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=console, disable=not output)
+        task = stack.enter_context(progress).add_task("Generating", total=total, completed=start)
+        remaining = islice(enumerate(_records(source)), start, None)
+        while shared := list(islice(remaining, batch_size * processes.num_processes)):
+            mine = shared[processes.process_index :: processes.num_processes]
+            outcomes = answerer.answer([record for _, record in mine])
+            rows = gather_object(
+                [output_row(*row, identity, outcome) for row, outcome in zip(mine, outcomes, strict=True)]
+            )
+            if output:
+                rows.sort(key=lambda row: row["index"])
+                output.write(rows)
+                for error_text in filter(None, (row["error"] for row in rows)):
+                    failed += 1
+                    report(f"{source}, {error_text}")
+                progress.advance(task, len(rows))
+    if output:
+        report(f"Wrote {total - start} rows to {target}, of which {failed} failed. {start} were there already.")
+
+
+def _check(source: Path, target: Path, settings: Settings) -> int:
+    """Find what mistakes can be found before the model loads, and count the rows."""
+    if source.exists() and not source.is_file():
+        raise UserError(f"{source} isn't a regular file. A batch reads its input twice, so save it to one first.")
+    total = sum(1 for _ in _records(source))
+    if not total:
+        raise UserError(f'{source} has no rows. Write one like {{"prompt": "Hello"}} on each line.')
+    if target.exists() and target.samefile(source):
+        raise UserError(f"The output would replace the input, {source}. Choose another file.")
+    if settings.tools:
+        try:
+            choose_tools(settings.tools, settings.tool_choice)
+        except ValueError as error:
+            raise UserError(str(error)) from None
+    return total
+
+
+def _records(source: Path) -> Iterator[Record]:
+    with open_text(source) as file:
+        yield from read_records(file)

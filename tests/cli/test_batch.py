@@ -1,0 +1,142 @@
+import json
+import os
+import subprocess
+import sys
+import time
+import tracemalloc
+from pathlib import Path
+
+import pytest
+from datasets import load_dataset
+
+from gemma4_hf.cli.files import open_text, read_records
+
+from ..support import read_rows, user
+
+ARGUMENTS = ["batch", "in.jsonl", "out.jsonl", "--model", "demo", "--tools", "tools.py", "--batch-size", "2"]
+OUT = Path("out.jsonl")
+
+
+def write_sums(count):
+    Path("in.jsonl").write_text(
+        "".join(json.dumps({"id": n, "prompt": f"What is {n} plus 7?"}) + "\n" for n in range(count))
+    )
+
+
+def check_sums(count):
+    rows = read_rows(OUT)
+    assert [(row["index"], json.loads(row["tool_calls"])[0]["arguments"]["a"]) for row in rows] == [
+        (n, n) for n in range(count)
+    ]
+
+
+def test_bad_rows_are_reported_and_the_output_loads_in_datasets(command, tmp_path):
+    weather = {"name": "get_weather", "parameters": {"properties": {"city": {"type": "string"}}, "required": ["city"]}}
+    rows = [
+        {"prompt": "Hello!"},
+        {"messages": [{"role": "robot"}]},
+        {"id": "x", "messages": user("What is 1 plus 2?")},
+        {"prompt": "Weather in Oban?", "tools": [weather]},
+    ]
+    Path("in.jsonl").write_text("\n".join([*map(json.dumps, rows), "", "{oops"]))
+    result = command(*ARGUMENTS, "--max-new-tokens", 40)
+    assert "line 2: messages[0] has the role" in result.err and "line 6: it isn't JSON" in result.err
+    loaded = load_dataset("json", data_files=str(OUT), split="train", cache_dir=str(tmp_path), chunksize=400)
+    assert [bool(error) for error in loaded["error"]] == [False, True, False, False, True]
+    assert json.loads(loaded[2]["tool_calls"])[0]["arguments"] == {"a": 1, "b": 2}
+
+
+@pytest.mark.parametrize("cut", [0, 5, 40, -1])
+def test_a_half_written_row_is_written_again(command, cut):
+    write_sums(5)
+    command(*ARGUMENTS)
+    lines = OUT.read_bytes().splitlines(keepends=True)
+    OUT.write_bytes(b"".join(lines[:3]) + lines[3][:cut])
+    assert "3 were there" in command(*ARGUMENTS).err
+    check_sums(5)
+    assert OUT.read_bytes().startswith(b"".join(lines[:3]))
+
+
+def test_output_in_format_version_1_still_resumes(command):
+    write_sums(3)
+    stored = Path(__file__).with_name("output_v1.jsonl").read_bytes()
+    OUT.write_bytes(stored)
+    assert "2 were there" in command(*ARGUMENTS).err
+    check_sums(3)
+    first, _, new = read_rows(OUT)
+    assert {key: type(value) for key, value in first.items()} == {key: type(value) for key, value in new.items()}
+
+
+def test_an_existing_file_is_never_overwritten_by_surprise(command):
+    write_sums(2)
+    for content in ("notes", '{"a": 1}\n'):
+        OUT.write_text(content)
+        assert "--overwrite" in command(*ARGUMENTS).err and OUT.read_text() == content
+    assert command(*ARGUMENTS, "--overwrite").code == 0
+    assert "another input, model or options" in command(*ARGUMENTS, "--thinking").err
+    check_sums(2)
+
+
+def test_a_killed_run_resumes(command):
+    write_sums(40)
+    with subprocess.Popen(
+        [sys.executable, "-m", "gemma4_hf", *ARGUMENTS], env={**os.environ, "OMP_NUM_THREADS": "1"}
+    ) as process:
+        while process.poll() is None and not (OUT.exists() and OUT.stat().st_size):
+            time.sleep(0.01)
+        process.kill()
+    assert 0 < OUT.read_bytes().count(b"\n") < 40
+    command(*ARGUMENTS)
+    check_sums(40)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+def test_two_processes_share_the_work(command, tmp_path):
+    write_sums(7)
+    worker = f"""
+import os, torch.distributed
+from gemma4_hf.cli import app, batch_rows
+torch.distributed.init_process_group("gloo", "file://{tmp_path}/rendezvous", rank=int(os.environ["RANK"]), world_size=2)
+answer = batch_rows.Answerer.answer
+batch_rows.Answerer.answer = lambda self, records: print(*(record.line for record in records)) or answer(self, records)
+app.main()
+"""
+    common = {
+        **os.environ,
+        "WORLD_SIZE": "2",
+        "LOCAL_WORLD_SIZE": "2",
+        "GLOO_SOCKET_IFNAME": "lo",
+        "CUDA_VISIBLE_DEVICES": "",
+        "OMP_NUM_THREADS": "1",
+    }
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-c", worker, *ARGUMENTS],
+            env={**common, "RANK": rank, "LOCAL_RANK": rank},
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for rank in "01"
+    ]
+    try:
+        printed = [process.communicate(timeout=180)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [
+        [word for line in text.splitlines() if "Gloo" not in line for word in line.split()] for text in printed
+    ] == [list("1357"), list("246")]
+    assert [process.returncode for process in processes] == [0, 0]
+    check_sums(7)
+
+
+@pytest.mark.parametrize("as_array", [False, True])
+def test_reading_does_not_hold_the_file_in_memory(tmp_path, as_array):
+    rows, path = [{"prompt": "x" * 1000}] * 5000, tmp_path / "in.jsonl"
+    path.write_text(json.dumps(rows) if as_array else "\n".join(map(json.dumps, rows)))
+    tracemalloc.start()
+    with open_text(path) as file:
+        assert sum(record.value == rows[0] for record in read_records(file)) == 5000
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 600_000
