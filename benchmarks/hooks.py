@@ -38,7 +38,7 @@ def per_step(make_hook, before: list[int], written: list[int], scores: torch.Ten
     for end in range(len(before) + 1, ids.shape[1]):
         results = []
         seconds.append(timed(lambda: results.append(hook(ids[:, :end], scores))))  # noqa: B023 - called at once
-        if results[0].isinf()[0, ids[0, end]] if results[0].ndim == 2 else results[0].any():
+        if results[0][0, ids[0, end]].isinf() if results[0].ndim == 2 else results[0].any():
             raise AssertionError("a hook blocked a right token")
     return mean(seconds)
 

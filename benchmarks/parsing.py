@@ -82,7 +82,7 @@ def speed(tokenizer) -> None:
         )
         check_ours(workload, whole[0]())
         check_theirs(workload, whole[1]())
-        our_parse, their_parse = best_of(60, *(partial(timed, work) for work in whole))
+        our_parse, their_parse = best_of(15, *(partial(_mean, 20, timed, work) for work in whole))
         per_token = (f"{seconds * 1e6:,.1f}" for seconds in (ours, theirs, stock_put(*given)))
         per_text = (f"{seconds * 1e6:,.0f}" for seconds in (our_parse, their_parse))
         columns.append(

@@ -1,7 +1,7 @@
 """A limit on thinking."""
 
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch.nn.functional import pad
@@ -10,8 +10,15 @@ from transformers import LogitsProcessor
 from ..parsing.markers import THOUGHT, THOUGHT_END, Marker
 from ..parsing.vocabulary import text_tokenizer, vocabulary_of
 from .checks import check_count, check_one_token_at_a_time
-from .token_ids import FIRST_BYTE, LABEL_TOKENS
+from .token_ids import BETWEEN_CHARACTERS, BYTE_CLASSES, FIRST_BYTE, LABEL_TOKENS
 from .turn_scan import TurnScanner
+
+
+class _Tables(NamedTuple):
+    ending: torch.Tensor  # the wrap-up and the closing marker
+    wrap_up_starts: torch.Tensor  # row n has the wrap-up's first n ids, aligned to the right
+    byte_classes: torch.Tensor
+    between_characters: torch.Tensor
 
 
 class ThinkingBudgetLogitsProcessor(LogitsProcessor):
@@ -30,43 +37,39 @@ class ThinkingBudgetLogitsProcessor(LogitsProcessor):
         wrap_up_ids = _encode_wrap_up(wrap_up, tokenizer) if wrap_up else []
         self._ending = [*(wrap_up_ids if max_tokens else []), THOUGHT_END.id]
         self._scanner = TurnScanner(THOUGHT, THOUGHT_END)
-        self._tables: dict[torch.device, tuple[torch.Tensor, torch.Tensor]] = {}
+        self._tables: dict[torch.device, _Tables] = {}
 
     def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:  # type: ignore[override]
         check_one_token_at_a_time(self, scores)
-        length = input_ids.shape[1]
-        if not length:
-            return scores
-        input_ids = input_ids.to(scores.device)
+        return _steer(scores.detach(), *self._decide(input_ids.to(scores.device))) if input_ids.shape[1] else scores
+
+    @torch.inference_mode()  # these tensors are so small that autograd's bookkeeping would be much of their cost
+    def _decide(self, input_ids: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """For each row: whether to force a token, which one, and whether to ban a new thought."""
+        length, tables = input_ids.shape[1], self._tables_on(input_ids.device)
         markers = self._scanner.scan(input_ids)
         opens, in_thought = markers.ids == THOUGHT.id, markers.latest == THOUGHT.id
-        spans = pad(markers.positions[:, 1:], (0, 1), value=length) - markers.positions - 1 - LABEL_TOKENS * opens
-        over = (spans.clamp(min=0) * in_thought).sum(1, keepdim=True) - self._budget
+        # The tokens between each marker and the next, less the label.
+        spans = markers.positions.diff(append=markers.positions.new_full((len(input_ids), 1), length))
+        spans.sub_(1).sub_(opens.long(), alpha=LABEL_TOKENS)
+        past_label = spans[:, -1:] >= 0
+        over = spans.clamp_(min=0).mul_(in_thought).sum(1, keepdim=True) - self._budget
         thinking, is_spent = in_thought[:, -1:], over >= 0
 
-        written = self._ending_written(input_ids, over)
-        may_cut = (spans[:, -1:] >= 0) & ((written > 0) | ~_inside_character(input_ids))
-        close = is_spent & thinking & may_cut
+        written = _ending_written(input_ids, tables.wrap_up_starts, over)
+        classes = tables.byte_classes.take(_last(input_ids, 4).clamp(0, FIRST_BYTE + 0xFF))
+        between_characters = tables.between_characters[classes.split(1, 1)]
+        close = is_spent & thinking & past_label & between_characters.logical_or(written)
         # A first thought may open even on a budget of 0: an empty one is how the models themselves skip thinking.
         keep_shut = is_spent & ~thinking & opens.any(1, keepdim=True)
-        return _steer(scores, close, self._tables_on(scores.device)[0][written], keep_shut)
+        return close, tables.ending.take(written), keep_shut
 
-    def _ending_written(self, input_ids: torch.Tensor, over: torch.Tensor) -> torch.Tensor:
-        """How many tokens of the wrap-up each row already ends with."""
-        size = len(self._ending) - 1
-        if not size:
-            return torch.zeros_like(over)
-        starts = self._tables_on(input_ids.device)[1]
-        matches = ((_last(input_ids, size)[:, None, :] == starts) | (starts < 0)).all(2)
-        counts = torch.arange(size + 1, device=input_ids.device)
-        return (counts * (matches & (counts <= over))).amax(1, keepdim=True)
-
-    def _tables_on(self, device: torch.device) -> tuple[torch.Tensor, torch.Tensor]:
-        """The ending, and each start of the wrap-up, aligned to the right."""
+    def _tables_on(self, device: torch.device) -> _Tables:
         if device not in self._tables:
             size = len(self._ending) - 1
             starts = [[-1] * (size - count) + self._ending[:count] for count in range(size + 1)]
-            self._tables[device] = torch.tensor(self._ending).to(device), torch.tensor(starts).to(device)
+            tables = (self._ending, starts, BYTE_CLASSES, BETWEEN_CHARACTERS)
+            self._tables[device] = _Tables(*(torch.tensor(table).to(device) for table in tables))
         return self._tables[device]
 
 
@@ -81,25 +84,24 @@ def _encode_wrap_up(sentence: str, tokenizer: Any) -> list[int]:
 
 
 def _last(input_ids: torch.Tensor, count: int) -> torch.Tensor:
-    return pad(input_ids[:, -count:], (max(0, count - input_ids.shape[1]), 0), value=-1)
+    missing = count - input_ids.shape[1]
+    return pad(input_ids, (missing, 0), value=-1) if missing > 0 else input_ids[:, -count:]
 
 
-def _inside_character(input_ids: torch.Tensor) -> torch.Tensor:
-    byte = _last(input_ids, 4) - FIRST_BYTE
-    continues = (byte >= 0x80) & (byte < 0xC0)
-    leads = (byte >= 0xC2) & (byte < 0xF5)
-    # For the last two positions: a lead byte, with fewer bytes after it than it announces.
-    unfinished = leads[:, 2:] | (continues[:, 2:] & (leads & (byte >= 0xE0))[:, 1:3])
-    unfinished = unfinished | (continues[:, 2:] & continues[:, 1:3] & (leads & (byte >= 0xF0))[:, :2])
-    # Don't wait on a model that only ever starts characters.
-    return unfinished[:, 1:] & ~(unfinished[:, :1] & leads[:, 3:])
+def _ending_written(input_ids: torch.Tensor, starts: torch.Tensor, over: torch.Tensor) -> torch.Tensor:
+    """How many tokens of the wrap-up each row already ends with."""
+    if len(starts) == 1:
+        return torch.zeros_like(over)
+    counts = torch.arange(len(starts), device=input_ids.device)
+    matches = (_last(input_ids, starts.shape[1])[:, None] == starts).sum(2) >= counts
+    return (counts * (matches & (counts <= over))).amax(1, keepdim=True)
 
 
 def _steer(scores: torch.Tensor, force: torch.Tensor, token: torch.Tensor, ban_opener: torch.Tensor) -> torch.Tensor:
-    opener = scores[:, THOUGHT.id, None]
-    steered = torch.minimum(scores, torch.where(force, -inf, inf).to(scores.dtype))
-    steered[:, THOUGHT.id].fill_(-inf)
+    steered = torch.minimum(scores, scores.new_full(force.shape, inf).masked_fill_(force, -inf))
+    opener = steered.narrow(1, THOUGHT.id, 1)
+    score = opener.clone()
+    opener.fill_(-inf)
     # If earlier processors left only the opener, banning it would leave nothing to sample.
-    banned = force | (ban_opener & (steered.amax(1, keepdim=True) > -inf))
-    steered[:, THOUGHT.id, None] = opener.masked_fill(banned, -inf)
-    return steered.scatter_(1, token, steered.gather(1, token).masked_fill(force, 0.0))
+    opener.copy_(score.masked_fill_(ban_opener & (steered.amax(1, keepdim=True) > -inf), -inf))
+    return steered.scatter_(1, token, steered.gather(1, token).masked_fill_(force, 0.0))

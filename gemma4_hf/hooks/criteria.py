@@ -29,7 +29,7 @@ class MaxToolCallsCriteria(StoppingCriteria):
 
     def __init__(self, limit: int) -> None:
         self._limit = check_count("limit", limit, minimum=1)
-        self._scanner = TurnScanner(CALL_END, slots=1024 + 2 * self._limit)
+        self._scanner = TurnScanner(CALL_END, slots=256 + 2 * self._limit)
 
     def __call__(self, input_ids: torch.Tensor, scores: Any = None, **kwargs: Any) -> torch.Tensor:  # type: ignore[override]
         markers = self._scanner.scan(input_ids)

@@ -1,20 +1,20 @@
 """The streamer that parses as `generate()` writes."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from transformers import TextIteratorStreamer
 
 from ..parsing.events import Emit, Event
-from ..parsing.markers import PAD, Marker
 from ..parsing.parser import as_prompt
 from ..parsing.reply import Reply
 from ..parsing.tools import ToolSpecs, read_tools
 from ..parsing.turn import Turn
-from ..parsing.vocabulary import IdDecoder, Vocabulary, text_tokenizer, vocabulary_of
+from ..parsing.vocabulary import text_tokenizer, vocabulary_of
 from .caller import generate_frame, saved_vocabulary
 from .outbox import Outbox
+from .row import Row
 
 if TYPE_CHECKING:
     import torch
@@ -66,7 +66,7 @@ class Gemma4Streamer(TextIteratorStreamer):
         self._text, self._events = Outbox(), Outbox()
         self.text_queue = self._text.queue  # type: ignore[assignment]
         self._hide_markers = bool(decode_kwargs.get("skip_special_tokens"))
-        self._rows: list[_Row] = []
+        self._rows: list[Row] = []
         self._prompt_site: tuple[object, int] | None = None
 
     def put(self, value: "torch.Tensor") -> None:
@@ -75,8 +75,10 @@ class Gemma4Streamer(TextIteratorStreamer):
         try:
             if self.next_tokens_are_prompt:
                 self._begin(ids)
-            elif type(ids[0]) is int and len(self._rows) == len(ids):
-                for row, token_id in zip(self._rows, ids):  # noqa: B905 - checked above, and faster
+            elif len(ids) == len(self._rows) == 1 and type(ids[0]) is int:
+                self._rows[0].feed(ids[0])
+            elif value.ndim == 1 and len(ids) == len(self._rows):
+                for row, token_id in zip(self._rows, ids, strict=True):
                     row.feed(token_id)
             elif self._prompt_site and self._prompt_site == _call_site():
                 self._begin(ids)  # the last generate() raised, and so never called end()
@@ -134,18 +136,12 @@ class Gemma4Streamer(TextIteratorStreamer):
         self._text.begin()
         self._events.begin()
         vocabulary = saved_vocabulary() if self._vocabulary is None else self._vocabulary
-        prompts, emit, echo = _as_rows(ids), self._event_sink(), self._text_sink()
-        if not self.skip_prompt:
-            for piece in filter(None, IdDecoder(vocabulary).decode_all(prompts[0])):
-                echo(piece)
+        prompts, emit = _as_rows(ids), self._event_sink()
         self._rows = [
-            _Row(
-                Turn(emit, as_prompt(prompt, vocabulary), self._tools, self._strict, index),
-                vocabulary,
-                None if index else echo,
-            )
+            Row(Turn(emit, as_prompt(prompt, vocabulary), self._tools, self._strict, index), vocabulary)
             for index, prompt in enumerate(prompts)
         ]
+        self._rows[0].echo_to(self._text_sink(), self._hide_markers, prompt=() if self.skip_prompt else prompts[0])
         self._prompt_site = _call_site()
         self.next_tokens_are_prompt = False
 
@@ -171,39 +167,8 @@ class Gemma4Streamer(TextIteratorStreamer):
         return send_to_all if len(sinks) > 1 else sinks[0]
 
     def _text_sink(self) -> Callable[[str], object]:
-        def send(piece: str) -> None:
-            if piece and piece is not PAD and not (self._hide_markers and isinstance(piece, Marker)):
-                self.on_finalized_text(str(piece))
-
-        return send
-
-
-class _Row:
-    """One sequence of the batch: its ids go to its turn, and their text to `echo`."""
-
-    def __init__(self, turn: Turn, vocabulary: Vocabulary, echo: Callable[[str], object] | None) -> None:
-        self.turn = turn
-        self._decoder = IdDecoder(vocabulary)
-        self._echo = echo
-
-    def feed(self, token_id: int) -> None:
-        turn = self.turn
-        if turn.ended:
-            return
-        turn.tokens += token_id != PAD.id
-        self._pass_on(self._decoder.decode(token_id))
-        if turn.ended:  # a row needn't wait for the rest of its batch
-            turn.finish(from_ids=True)
-
-    def close(self) -> None:
-        self._pass_on([self._decoder.finish()])
-        self.turn.finish(from_ids=True)
-
-    def _pass_on(self, pieces: Sequence[str]) -> None:
-        if self._echo:
-            for piece in pieces:
-                self._echo(piece)
-        self.turn.feed(pieces)
+        is_overridden = type(self).on_finalized_text is not Gemma4Streamer.on_finalized_text
+        return self.on_finalized_text if is_overridden else self.text_queue.put
 
 
 def _as_rows(ids: list[Any]) -> list[list[int]]:

@@ -23,7 +23,7 @@ class TurnMarkers(NamedTuple):
 
 
 class TurnScanner:
-    def __init__(self, *markers: Marker, slots: int = 1024) -> None:
+    def __init__(self, *markers: Marker, slots: int = 256) -> None:
         self._markers = (*markers, CALL, *BOUNDARIES)
         self._slots = slots
         self._tables: dict[torch.device, tuple[torch.Tensor, torch.Tensor]] = {}
@@ -34,18 +34,18 @@ class TurnScanner:
         low_ids = input_ids.clamp(0, len(weights) - 1)
         # One running sum counts markers in its high bits and string delimiters in its low ones.
         totals = weights.index_select(0, low_ids.reshape(-1)).view(batch, length).cumsum(1)
-        slots = torch.arange(min(self._slots, length), device=input_ids.device)
-        ranks = (totals[:, -1:] >> _MARKER_BIT) + (slots + 1 - len(slots))
-        positions = torch.searchsorted(totals, ranks << _MARKER_BIT)
+        count = min(self._slots, length)
+        slots = torch.arange(count, device=input_ids.device)
+        ranks = (totals[:, -1:] >> _MARKER_BIT).sub_(count - 1) + slots
+        positions = torch.searchsorted(totals, ranks * (1 << _MARKER_BIT))
         ids = low_ids.gather(1, positions)
-        turn_start = torch.where(is_boundary[ids] | (ranks < 1), slots, -1).amax(1, keepdim=True)
-        in_turn = slots > turn_start
+        turn_start = ((slots + 1) * (is_boundary.take(ids) | (ranks < 1))).amax(1, keepdim=True)
+        ids.masked_fill_(slots < turn_start, -1)
         # Delimiters count only from the first call on: a stray one in a thought opens nothing.
-        delimiters = totals.gather(1, positions) & ((1 << _MARKER_BIT) - 1)
-        before_calls = torch.where(in_turn & (ids == CALL.id), delimiters, _NEVER).amin(1, keepdim=True)
-        counts = in_turn & ((delimiters - before_calls).clamp(min=0) & 1 == 0)
-        ids = torch.where(counts, ids, -1)
-        return TurnMarkers(ids, positions, ids.gather(1, (slots * counts).cummax(1).values))
+        totals = totals.gather(1, positions)
+        at_first_call = totals.masked_fill(ids != CALL.id, _NEVER).amin(1, keepdim=True)
+        ids.masked_fill_(totals.sub_(at_first_call).clamp_(min=0).bitwise_and_(1).bool(), -1)
+        return TurnMarkers(ids, positions, ids.gather(1, (slots * (ids >= 0)).cummax(1).values))
 
     def is_boundary(self, ids: torch.Tensor) -> torch.Tensor:
         table = self._tables_on(ids.device)[1]

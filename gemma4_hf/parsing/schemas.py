@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
-from urllib.parse import unquote
 
 Schema = Mapping[str, Any]
 Branch = dict[str, Any]
@@ -48,6 +47,8 @@ def branches(schema: Any, root: Schema, _following: tuple[str, ...] = ()) -> lis
 
 def resolve(reference: str, root: Schema) -> Any:
     """What a reference within the same schema points at, or None."""
+    from urllib.parse import unquote  # slow to import, and few schemas have references
+
     start, *path = unquote(reference).split("/")
     target: Any = root if start == "#" else None
     for step in path:

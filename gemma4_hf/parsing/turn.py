@@ -20,7 +20,9 @@ from .unmarked import Fences, Opening
 _LABEL_LINE = LABEL + "\n"
 _find_line_that_may_open_call = re.compile(r"\n(?=[c<]|\Z)").search
 # States slice off what they have read, which stays linear only if the text is short.
-_BLOCK = 1024
+_BLOCK = 16_384
+# A call with no marker may end anywhere, and whatever it was given past its end is read again.
+_UNMARKED_BLOCK = 64
 
 
 def discard(_: object) -> None:
@@ -84,6 +86,15 @@ class Turn:
                 self._read_marker(piece)
             else:
                 self._read_text(piece)
+        if self.call:
+            self.call.flush()
+
+    def feed_token(self, text: str) -> None:
+        """`feed` for one short piece of ordinary text, in a turn that has not ended."""
+        self._raw.append(text)
+        rest = self._state(text)
+        if rest:
+            self._read_text(rest)
         if self.call:
             self.call.flush()
 
@@ -272,7 +283,7 @@ class Turn:
         self.call = Call(self._emit, self._row, self._started_calls, self._shapes, self._strict, marked)
         self._closing_tags = ()
         self._state_after_call = self._mid_line if self._state == self._mid_line else self._blank
-        self._state = self._in_call
+        self._state = self._in_call if marked else self._in_unmarked_call
         return self.call
 
     def _in_call(self, text: str) -> str | None:
@@ -280,6 +291,9 @@ class Turn:
         assert call
         call.read(text)
         return self._leave_call(call) if call.result else None
+
+    def _in_unmarked_call(self, text: str) -> str:
+        return (self._in_call(text[:_UNMARKED_BLOCK]) or "") + text[_UNMARKED_BLOCK:]
 
     def _leave_call(self, call: Call) -> str:
         assert call.result

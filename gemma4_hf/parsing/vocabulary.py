@@ -66,18 +66,18 @@ class IdDecoder:
     def __init__(self, vocabulary: Vocabulary) -> None:
         self._vocabulary = vocabulary
         self._utf8 = _Utf8Decoder(errors="replace")
-        self._after_byte = False
+        self.after_byte = False
 
     def decode(self, token_id: int) -> tuple[str, ...]:
         piece = self._vocabulary[token_id]
         if isinstance(piece, bytes):
-            self._after_byte = True
+            self.after_byte = True
             return (self._utf8.decode(piece),)
-        return (self.finish(), piece) if self._after_byte else (piece,)
+        return (self.finish(), piece) if self.after_byte else (piece,)
 
     def decode_all(self, ids: Iterable[int]) -> list[str]:
         return [*(piece for token_id in ids for piece in self.decode(token_id)), self.finish()]
 
     def finish(self) -> str:
-        self._after_byte = False
+        self.after_byte = False
         return self._utf8.decode(b"", final=True)

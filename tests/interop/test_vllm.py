@@ -33,9 +33,10 @@ def test_parse_thinking_output(text, thinking, answer):
         ("recall:f{a:1}", [], []),
         ("<|channel>thought\nTry call:f{a:1}<channel|>No.", [], []),
         ("⟦f{a:§ call:f{a:1}", [], []),
-        ("x" * 1023 + " call:f{a:1}", [1], []),
-        ("x" * 1024 + "<call>f{a:1}", [1], []),
+        ("x" * 16_383 + " call:f{a:1}", [1], []),
+        ("x" * 16_384 + "<call>f{a:1}", [1], []),
     ],
+    ids=lambda value: str(value)[-30:],
 )
 def test_parse_tool_calls(text, lenient, strict):
     for values, is_strict in ((lenient, False), (strict, True)):

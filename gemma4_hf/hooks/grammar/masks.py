@@ -20,16 +20,22 @@ def set_bits(mask: Mask, ids: tuple[int, ...] | list[int], allowed: bool) -> Non
 class Masker:
     def __init__(self) -> None:
         self._ceilings: dict[tuple[torch.device, torch.dtype], torch.Tensor] = {}
+        self._latest: tuple[object, torch.Tensor] | None = None
         self._indexes: dict[tuple[torch.device, tuple[int, ...]], torch.Tensor] = {}
 
     def apply(self, scores: torch.Tensor, masks: Mask) -> torch.Tensor:
-        packed = torch.from_numpy(masks).to(scores.device)
-        ceiling = self._ceilings_for(scores).index_select(0, packed.view(-1).int())
-        ceiling = ceiling.view(len(scores), -1)[:, : scores.shape[1]]
+        # Inside a string the mask seldom changes, and then nothing needs to go to the device.
+        key = masks.tobytes(), scores.shape, scores.device, scores.dtype
+        if self._latest is None or self._latest[0] != key:
+            packed = torch.from_numpy(masks).to(scores.device)
+            ceiling = self._ceilings_for(scores).index_select(0, packed.view(-1).int())
+            self._latest = key, ceiling.view(len(masks), -1)[:, : scores.shape[1]]
+        scores, ceiling = scores.detach(), self._latest[1]
         masked = torch.minimum(scores, ceiling)
         # Where earlier bans left nothing that the mask allows, the mask wins.
-        floor = torch.where(masked.amax(1, keepdim=True) == -inf, 0.0, -inf).to(scores.dtype)
-        return masked.clamp_(min=ceiling.clamp_(max=floor))
+        best = masked.amax(1, keepdim=True)
+        floor = torch.full_like(best, -inf).masked_fill_(best.isneginf(), 0.0)
+        return torch.clamp(scores, floor, ceiling, out=masked)
 
     def ban(self, scores: torch.Tensor, ids: tuple[int, ...]) -> torch.Tensor:
         """The same few bans for every row need no mask."""
@@ -37,7 +43,7 @@ class Masker:
             self._indexes[scores.device, ids] = torch.tensor(ids).to(scores.device)
         masked = scores.index_fill(1, self._indexes[scores.device, ids], -inf)
         way_out = THOUGHT_END.id if TURN_END.id in ids else TURN_END.id
-        masked[:, way_out].masked_fill_(masked.amax(1) == -inf, 0.0)
+        masked[:, way_out].masked_fill_(masked.amax(1).isneginf(), 0.0)
         return masked
 
     def _ceilings_for(self, scores: torch.Tensor) -> torch.Tensor:
