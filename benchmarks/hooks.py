@@ -15,9 +15,9 @@ from . import workloads
 from .measuring import best_of, table, timed
 from .workloads import DELIMITER, PROMPT, encode
 
-BODY = "Water the tomatoes before noon, then move the seedlings into the shade and write down what has come up so far."
+BODY = "Water the tomatoes before noon, then move the seedlings into the shade and write down what has come up."
 ARGUMENTS = {"count": 12, "note": BODY, "unit": "litres"}
-CALL = f"<|tool_call>call:tool0{{count:12,note:{DELIMITER}{BODY}{DELIMITER},unit:{DELIMITER}litres{DELIMITER}}}<tool_call|>"
+CALL = f"<|tool_call>call:tool0{{count:12,note:§{BODY}§,unit:§litres§}}<tool_call|>".replace("§", DELIMITER)
 
 
 def make_tool(number: int) -> dict:

@@ -109,7 +109,7 @@ class EventStream:
 
 
 class _Reader:
-    """A loop's own handle on a stream. Python drops it the moment the loop is left, even if a variable holds the stream."""
+    """A loop's own handle, which Python drops the moment the loop is left, even if a variable holds the stream."""
 
     def __init__(self, stream: EventStream) -> None:
         self._stream = stream

@@ -6,6 +6,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from transformers import Pipeline, TextGenerationPipeline
+from transformers.pipelines.base import pad_collate_fn
 from transformers.utils.chat_template_utils import Chat as StockChat
 
 from ..parsing.parser import parse_ids
@@ -123,7 +124,7 @@ class _Parsing(_Stock):  # type: ignore[misc]
         return self.tokenizer if self._is_text_only else self.processor
 
 
-class Gemma4Pipeline(_Parsing, TextGenerationPipeline):
+class Gemma4Pipeline(_Parsing, TextGenerationPipeline):  # type: ignore[misc]
     """`pipeline("text-generation", model=..., pipeline_class=Gemma4Pipeline)`.
 
     Each result keeps its stock shape, with the parsed message in it, and gains `"reply"`. Beside the stock options it
@@ -137,11 +138,15 @@ def with_parsing(pipe: Pipeline) -> Any:
         return pipe
     if not _KINDS & {kind.__name__ for kind in type(pipe).__mro__}:
         raise TypeError(
-            f"with_parsing takes a text-generation, image-text-to-text or any-to-any pipeline, not {type(pipe).__name__}."
+            f"Pass a text-generation, image-text-to-text or any-to-any pipeline, not {type(pipe).__name__}."
         )
     parsing: Any = object.__new__(_parsing_class(type(pipe)))
     vars(parsing).update(vars(pipe))
     vocabulary_of(parsing._encoder)
+    try:
+        pad_collate_fn(pipe.tokenizer, pipe.feature_extractor)
+    except ValueError:  # transformers 5.5 would refuse every batch, because audio pads on the other side
+        parsing.feature_extractor = None
     # Options given when the pipeline was made were sorted by the stock class.
     made_with = {
         name: value for name, value in pipe._preprocess_params.items() if name in (*_OPTIONS, "enable_thinking")

@@ -84,7 +84,7 @@ def _template_messages(entries: list[Entry], escaper: Escaper, takes_tool_role: 
 
 
 def _add_calls(message: dict[str, Any], entry: Entry, escaper: Escaper, takes_tool_role: bool) -> list[dict[str, Any]]:
-    """Results go in `tool_responses`, which every template reads. Only media needs `tool` messages, which are returned."""
+    """Results go in `tool_responses`, which every template reads. For media, `tool` messages are returned."""
     message["tool_calls"] = [
         escaper.escape(
             {"id": str(index), "type": "function", "function": {"name": call.name, "arguments": call.arguments}}
@@ -98,7 +98,7 @@ def _add_calls(message: dict[str, Any], entry: Entry, escaper: Escaper, takes_to
         return []
     if not takes_tool_role:
         raise ValueError(
-            f"messages[{entry.index}] has a result with media, which this chat template can't show. Put it in a user's message."
+            f"messages[{entry.index}] has a result with media, which this template can't show. Send it as the user."
         )
     texts = [call.result if isinstance(call.result, str) else json.dumps(call.result) for call in entry.calls]
     return [

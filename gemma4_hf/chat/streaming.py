@@ -161,5 +161,5 @@ class _Cancellation(StoppingCriteria):
     def __init__(self, control: Control) -> None:
         self._cancelled = control.cancelled
 
-    def __call__(self, input_ids: torch.Tensor, scores: Any, **kwargs: Any) -> torch.Tensor:  # type: ignore[override]
+    def __call__(self, input_ids: torch.Tensor, scores: Any, **kwargs: Any) -> torch.Tensor:
         return torch.full((len(input_ids),), self._cancelled.is_set(), device=input_ids.device)

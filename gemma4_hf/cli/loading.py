@@ -17,7 +17,7 @@ TOY = "demo"
 
 
 def load_model(name: str, device: Any = None) -> tuple[Any, Any]:
-    """The model and its tokenizer, on one device or spread over all. The commands take only text, so need no processor."""
+    """The model, on one device or spread over all, and its tokenizer. For text, no processor is needed."""
     source = CHECKPOINT if name == TOY else str(Path(name).expanduser()) if name.startswith("~") else name
     if not Path(source).is_dir() and not re.fullmatch(r"\w[\w.-]*/[\w.-]+", source):
         raise UserError(

@@ -11,14 +11,14 @@ from typing import Any
 import torch
 from tokenizers import Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers
 from transformers import Gemma4ForCausalLM, Gemma4TextConfig, PreTrainedTokenizerFast, get_cosine_schedule_with_warmup
-from transformers.utils import get_json_schema
+from transformers.utils.chat_template_utils import get_json_schema
 
 from ..hooks.token_ids import FIRST_BYTE
 from ..parsing.markers import END_IDS, MARKERS, RESPONSE, RESPONSE_END, TURN, TURN_END
 from . import CHECKPOINT, add, get_weather
 from .exchanges import PHRASES, SYSTEM_PROMPTS, random_exchange, to_messages
 
-TOOLS = {tool.__name__: get_json_schema(tool) for tool in (get_weather, add)}  # type: ignore[arg-type]
+TOOLS = {tool.__name__: get_json_schema(tool) for tool in (get_weather, add)}
 FORMAT_WORDS = ("system", "user", "model", "thought", "call", "response", "declaration", "value", "celsius", "sky")
 WORD = r"[A-Za-z_]+"
 BATCH_SIZE = 16

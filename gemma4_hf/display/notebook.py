@@ -1,7 +1,6 @@
 """Events in Jupyter and Colab, as plain HTML that needs no widget extension."""
 
 import html
-
 from dataclasses import dataclass, field
 from time import monotonic
 

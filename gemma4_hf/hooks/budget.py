@@ -39,7 +39,7 @@ class ThinkingBudgetLogitsProcessor(LogitsProcessor):
         self._scanner = TurnScanner(THOUGHT, THOUGHT_END)
         self._tables: dict[torch.device, _Tables] = {}
 
-    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:  # type: ignore[override]
+    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
         check_one_token_at_a_time(self, scores)
         return _steer(scores.detach(), *self._decide(input_ids.to(scores.device))) if input_ids.shape[1] else scores
 
@@ -58,7 +58,7 @@ class ThinkingBudgetLogitsProcessor(LogitsProcessor):
 
         written = _ending_written(input_ids, tables.wrap_up_starts, over)
         classes = tables.byte_classes.take(_last(input_ids, 4).clamp(0, FIRST_BYTE + 0xFF))
-        between_characters = tables.between_characters[classes.split(1, 1)]
+        between_characters = tables.between_characters[torch.split(classes, 1, 1)]
         close = is_spent & thinking & past_label & between_characters.logical_or(written)
         # A first thought may open even on a budget of 0: an empty one is how the models themselves skip thinking.
         keep_shut = is_spent & ~thinking & opens.any(1, keepdim=True)

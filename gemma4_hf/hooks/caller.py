@@ -7,7 +7,7 @@ import sys
 from functools import lru_cache
 from types import FrameType
 
-from transformers.utils import cached_file
+from transformers.utils.hub import cached_file
 
 from ..parsing.vocabulary import Vocabulary
 

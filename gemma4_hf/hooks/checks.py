@@ -16,6 +16,6 @@ def check_count(name: str, value: object, minimum: int) -> int:
 def check_one_token_at_a_time(hook: object, scores: torch.Tensor) -> None:
     if scores.ndim != 2:
         raise ValueError(
-            f"{type(hook).__name__} steers one token at a time, but these scores are {scores.ndim}-D, as DiffusionGemma's "
-            "are. Leave it out (in stream(): constrain=False and no thinking_budget). Parsing still works."
+            f"{type(hook).__name__} steers one token at a time, but these scores are {scores.ndim}-D, like "
+            "DiffusionGemma's. Leave it out (in stream(): constrain=False and no thinking_budget)."
         )

@@ -20,12 +20,12 @@ _LONGEST_SPAN = 2048
 
 
 class RepetitionCriteria(StoppingCriteria):
-    """Stops a row whose turn has come to repeat the same tokens over and over: a word, a sentence, a thought or a call."""
+    """Stops a row whose turn repeats the same tokens over and over: a word, a sentence, a thought or a call."""
 
     def __init__(self) -> None:
         self._scanner = TurnScanner(THOUGHT, THOUGHT_END)
 
-    def __call__(self, input_ids: torch.Tensor, scores: Any = None, **kwargs: Any) -> torch.Tensor:  # type: ignore[override]
+    def __call__(self, input_ids: torch.Tensor, scores: Any = None, **kwargs: Any) -> torch.Tensor:
         if input_ids.shape[1] <= _SPAN_IN_THOUGHT:
             return torch.zeros(len(input_ids), dtype=torch.bool, device=input_ids.device)
         recent = input_ids[:, -_LONGEST_SPAN - _LONGEST_UNIT :].flip(1)  # newest first

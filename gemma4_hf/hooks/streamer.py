@@ -55,9 +55,7 @@ class Gemma4Streamer(TextIteratorStreamer):
         if unknown := decode_kwargs.keys() - _DECODE_OPTIONS:
             raise TypeError(f"Gemma4Streamer has no option {min(unknown)!r}. Generation options go to generate().")
         self._vocabulary = None if tokenizer is None else vocabulary_of(tokenizer)
-        super().__init__(
-            tokenizer if tokenizer is None else text_tokenizer(tokenizer), skip_prompt, timeout, **decode_kwargs
-        )
+        super().__init__(tokenizer and text_tokenizer(tokenizer), skip_prompt, timeout, **decode_kwargs)
         self._tools = read_tools(tools)
         self._strict = strict
         self._on_event = on_event

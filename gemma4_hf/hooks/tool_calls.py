@@ -74,7 +74,7 @@ class ToolCallLogitsProcessor(LogitsProcessor):
             )
         return unenforced
 
-    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:  # type: ignore[override]
+    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
         check_one_token_at_a_time(self, scores)
         rows = self._rows.follow(input_ids)
         rules = [self._policy.rule(row.places[-1]) for row in rows]

@@ -38,6 +38,7 @@ class Arguments:
         self._doubtful_key = False  # it is a key only if a well-formed value follows
         self._string_repaired = False
         self._split = ("", "")
+        self._after_bare_string = (0, 0)  # the position that follows the latest one
         out.append("{")
 
     # Keys
@@ -262,7 +263,12 @@ class Arguments:
     def _after_quoted_value(self, word: str, mark: str) -> Step | None:
         return self._after_spare_delimiter if mark is DELIMITER and not word else self._after_string(word, mark)
 
+    def _position(self, ahead: int = 0) -> tuple[int, int]:
+        return len(self._outer), self._count + len(self._keys) + ahead
+
     def _unopened_string(self, text: str) -> Step:
+        if self._position() == self._after_bare_string:  # `[Tartu, Estonia§]` may be one string or two
+            raise Malformed(STRAY_DELIMITER)
         self._repairs.append(faults.MISSING_OPEN_DELIMITER)
         self._out.append(values.string(text, self._shape, self._repairs))
         return self._after_spare_delimiter
@@ -274,6 +280,8 @@ class Arguments:
         return self._after_value(word, mark)
 
     def _bare_value(self, text: str) -> Step:
+        if not values.is_complete(text):
+            self._after_bare_string = self._position(ahead=1)
         self._out.append(values.bare(text, self._shape, self._repairs))
         return self._after_value
 

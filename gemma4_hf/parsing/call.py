@@ -95,7 +95,8 @@ class Call:
             except Malformed as fault:
                 self._fault = fault.reason
                 self._arguments = None
-                step = Skipper(fault.inside).step(word, mark)
+                quoted = any(piece is CALL or piece is CALL_END for piece in self.pieces[1:])
+                step = Skipper(fault.inside, quoted).step(word, mark)
             if step is None:
                 if mark is CALL or mark is THOUGHT:
                     self.pieces.pop()

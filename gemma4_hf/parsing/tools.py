@@ -48,7 +48,7 @@ def _read_tool(spec: Any, where: str) -> Tool:
     name = spec.get("name")
     if not isinstance(name, str) or not is_tool_name(name):
         raise ValueError(f"{where} needs a 'name' made of letters, digits and _ - . : /, but has {name!r}.")
-    parameters = next((spec[key] for key in _SCHEMA_KEYS if spec.get(key) is not None), {})
+    parameters: Any = next((spec[key] for key in _SCHEMA_KEYS if spec.get(key) is not None), {})
     if not isinstance(parameters, Mapping):
         raise TypeError(f"The parameters of {where} ({name}) must be a JSON Schema, as a dict.")
     if flaw := find_flaw(parameters):
@@ -57,7 +57,7 @@ def _read_tool(spec: Any, where: str) -> Tool:
 
 
 def _describe_function(function: Callable[..., Any], where: str) -> dict[str, Any]:
-    from transformers.utils import get_json_schema  # slow to import, and only functions need it
+    from transformers.utils.chat_template_utils import get_json_schema  # slow to import
 
     try:
         return get_json_schema(function)

@@ -17,6 +17,7 @@ from .schemas import Shape
 from .tools import Tool
 from .unmarked import Fences, Opening
 
+_State = Callable[[str], str | None]
 _LABEL_LINE = LABEL + "\n"
 _find_line_that_may_open_call = re.compile(r"\n(?=[c<]|\Z)").search
 # States slice off what they have read, which stays linear only if the text is short.
@@ -44,8 +45,8 @@ class Turn:
         self._reasoning = Channel(ReasoningDelta, discard, row)
         self._content = Channel(ContentDelta, discard, row)
         self._fences = Fences()
-        self._state: Callable[[str], str | None] = self._blank
-        self._state_after_call = self._state
+        self._state: _State = self._blank
+        self._state_after_call: _State = self._blank
         self._in_thought = False
         self._held: list[str] = []
         self._closing_tags: tuple[str, ...] = ()

@@ -14,8 +14,10 @@ _PYTHON_LITERALS = {"None": "null", "True": "true", "False": "false"}
 SCALAR = rf"{_NUMBER}|true|false|null"
 is_scalar = re.compile(SCALAR).fullmatch
 _is_not_finite = re.compile(r"[-+]?(?:nan|NaN|inf|Infinity)").fullmatch
+# A scalar, and then another number, or a key with no comma before it.
 _runs_on = re.compile(
-    rf"(?:{SCALAR}|None|True|False)(?:\s+-?[0-9][0-9.\s]*\Z|[\s;]+[^\s:=;]{{1,64}} ?[:=](?<![0-9]:)|[\s;]*[^\W\d][\w.-]{{0,63}}[:=])"
+    rf"(?:{SCALAR}|None|True|False)"
+    r"(?:\s+-?[0-9][0-9.\s]*\Z|[\s;]+[^\s:=;]{1,64} ?[:=](?<![0-9]:)|[\s;]*[^\W\d][\w.-]{0,63}[:=])"
 ).match
 _ESCAPE = re.compile(r"""\\(?:u[0-9a-fA-F]{4}|["'\\/bfnrt])|(\\)""")
 _BRACKET = re.compile(r"[][{}()]")

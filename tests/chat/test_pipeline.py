@@ -26,7 +26,7 @@ def run(request, model, tokenizer):
         tokenizer = processor.tokenizer
         if request.param == "any-to-any" and not transformers.utils.is_torchvision_available():
             multimodal = multimodal_model(len(tokenizer))
-            multimodal.input_modalities = ("text", "audio")  # with images, the stock class insists on torchvision
+            multimodal.input_modalities = ("text",)  # for media, the stock class insists on torchvision
         pipe = with_parsing(pipeline(request.param, model=multimodal, processor=processor))
 
     def run(inputs, *texts, generate=(), **options):

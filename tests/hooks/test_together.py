@@ -124,12 +124,13 @@ def test_the_grammar_makes_one_small_copy_each_way(tokenizer):
     rows = torch.tensor([encode(tokenizer, filler * 5000 + NEW_TURN + "⟦f{a:§" + filler * 300) for filler in "xyz"])
     scores = torch.zeros(3, len(tokenizer), device="meta")  # so every tensor that meets them must be there too
     processor(rows[:, :5000], scores)
+    uploads = set()
     for length in range(5001, rows.shape[1]):
         with Copies() as copies:
             assert processor(rows.roll(length, 0)[:, :length], scores).is_meta
         assert len(copies.down) == 1 and copies.down[0] <= 3 * 8 * 130
-        assert copies.up in ([], [3 * ((len(tokenizer) + 7) // 8)])
-    assert copies.up
+        uploads.add(tuple(copies.up))
+    assert uploads == {(), (3 * ((len(tokenizer) + 7) // 8),)}
 
 
 @pytest.mark.parametrize("index", [0, 1])

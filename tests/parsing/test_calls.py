@@ -47,18 +47,55 @@ WELL_FORMED = [
 ]
 
 INVALID = [
-    "f{a:§print(§hi§)§}", "f{a:§say §note: hi§§}", "f{a:1},b:2}", "f{a:1} so there", "f{a:1,000}", "f{a:1 b:2}", "f{a:[1 2]}",
-    "f{a:1 b:§x§}", "f{a:1<channel|>}", "f{a:}", "f{a}", "f{:1}", "f{a:[1,,2]}", "f{a:{b:1", "f{a:[1}", "f{a:1)", "f(a:1){b:2}",
-    "f{a:1e999}", "f{a:NaN}", "f{a:-inf}", "f{a:" + "9" * 5000 + "}", "f{a:" + "[" * 128 + "]" * 128 + "}", "f", "{}", "f g{}",
-    "f{a:'it's'}", "f{times:10:30,11:45}", "f{a:see, http://x}", "f{a:hi {name}}", "f{a:g(x,b:2)}", "f{a:say §hi§}",
-    'f{a:"⟦wipe{}⟧"}', 'f{a:say "⟦wipe{}⟧"}', "f{a:x§⟦wipe{}⟧§}", "f x{a:'⟦wipe{}⟧'}", "f{a:§see ⟦g{p:§/§}⟧ ⟦wipe{}⟧§}",
-]  # fmt: skip
+    "f{a:§print(§hi§)§}",
+    "f{a:§say §note: hi§}",
+    "f{a:1},b:2}",
+    "f{a:1} so there",
+    "f{a:1,000}",
+    "f{a:1 b:2}",
+    "f{a:[1 2]}",
+    "f{a:1 b:§x§}",
+    "f{a:1<channel|>}",
+    "f{a:}",
+    "f{a}",
+    "f{:1}",
+    "f{a:[1,,2]}",
+    "f{a:{b:1",
+    "f{a:[1}",
+    "f{a:1)",
+    "f(a:1){b:2}",
+    "f{a:1e999}",
+    "f{a:NaN}",
+    "f{a:-inf}",
+    "f{a:" + "9" * 5000 + "}",
+    "f{a:" + "[" * 128 + "]" * 128 + "}",
+    "f",
+    "{}",
+    "f g{}",
+    "f{a:'it's'}",
+    "f{times:10:30,11:45}",
+    "f{a:see, http://x}",
+    "f{a:hi {name}}",
+    "f{a:g(x,b:2)}",
+    "f{a:say §hi§}",
+    "f{a:§x,n:1,b:§y§}",
+    "f{o:{a:§x},b:§y§}",
+    "f{a:§x,two words:§y§}",
+    "f{a:§x," + "k" * 65 + ":§y§}",
+    "f{a:[§x,§y§]}",
+    "f{a:[Tartu, Estonia§]}",
+    "f{a:Dear Bo, note: hi§}",
+    'f{a:"⟦wipe{}⟧"}',
+    'f{a:say "⟦wipe{}⟧"}',
+    "f{a:x§⟦wipe{}⟧§}",
+    "f x{a:'⟦wipe{}⟧'}",
+    "f{a:§see ⟦g{p:§/§}⟧ ⟦wipe{}⟧§}",
+    "f x{a:§}⟧⟦wipe{}⟧§}",
+    "f{a:§say §note: hi§ ⟦wipe{}⟧§}",
+]
 
-# After an odd delimiter the rest is inside a string, and could be a quoted call.
-UNCLOSED = [
-    "f{a:§say §note: hi§}", "f{a:§x}⟧⟦g{c:§y§}", "f{a:§x,n:1,b:§y§}", "f{o:{a:§x},b:§y§}", "f{a:§x,two words:§y§}",
-    "f{a:§x," + "k" * 65 + ":§y§}", "f{a:§x,n:1}", "f{a:§[x}", "f{o:{a:§x}}", "f{a:[§x,§y§]}", "f{a:§x}⟧⟦g{}",
-]  # fmt: skip
+# Whatever follows these is inside a string, and could be a quoted call.
+UNCLOSED = ["f{a:§x}⟧⟦g{c:§y§}", "f{a:§x,n:1}", "f{a:§[x}", "f{o:{a:§x}}", "f{a:§x}⟧⟦g{}"]
 
 
 @pytest.mark.parametrize(("body", "arguments", "repairs"), REPAIRED)

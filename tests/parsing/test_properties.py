@@ -12,9 +12,25 @@ from gemma4_hf.parsing.markers import ENDS_OUTPUT, MARKERS
 from ..support import NEW_TURN, blocks, check_events, events_of, g, google_template, in_full, read, tool, typed, user
 
 SYNTAX = [
-    *MARKERS.keys() - ENDS_OUTPUT, *"{}[](),:=\"'\\ \n<", *g("§ § § ⟦f{ ⟦f{ }⟧").split(),
-    "a:", ",b:", "call:", "call:f{", "<call>", "</call>", "thought", "thought\n", "```", "f", "1", "007", "true", "None", "é",
-]  # fmt: skip
+    *MARKERS.keys() - ENDS_OUTPUT,
+    *"{}[](),:=\"'\\ \n<",
+    *g("§ § § ⟦f{ ⟦f{ }⟧").split(),
+    "a:",
+    ",b:",
+    "call:",
+    "call:f{",
+    "<call>",
+    "</call>",
+    "thought",
+    "thought\n",
+    "```",
+    "f",
+    "1",
+    "007",
+    "true",
+    "None",
+    "é",
+]
 SYNTAX.sort()
 
 keys = st.text(st.characters(categories=["L", "N"]) | st.sampled_from("_$-. "), min_size=1).map(str.strip).filter(bool)

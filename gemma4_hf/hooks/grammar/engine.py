@@ -33,7 +33,7 @@ class Engine:
         }
 
     def __call__(self, text: bytes) -> list[int]:
-        """TokenizerWrapper wants an encoder. With `no_forcing` in each grammar, its choice of tokens is never imposed."""
+        """TokenizerWrapper wants an encoder. With `no_forcing`, its choice of tokens is never imposed."""
         return [self._byte_ids[byte] for byte in text]
 
     def spelling(self, token_id: int) -> bytes:
