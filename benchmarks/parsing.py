@@ -1,5 +1,6 @@
 """The streamer and `parse`, beside transformers' parser and the stock streamer. Every result is checked."""
 
+import sys
 import tracemalloc
 from functools import partial
 from pathlib import Path
@@ -126,7 +127,8 @@ def growth(tokenizer, plot: Path | None) -> None:
         longest = given[-1][1]
         parsing, streaming = _peak(partial(parse, longest.text)), _peak(partial(_stream_and_read, *given[-1]))
         sizes = (
-            f"{peak / len(longest.text):.0f}x" for peak in (parsing, streaming, _peak(partial(our_put, *given[-1])))
+            f"{peak / sys.getsizeof(longest.text):.0f}x"
+            for peak in (parsing, streaming, _peak(partial(our_put, *given[-1])))
         )
         columns.append([f"{ours[-1] / ours[0]:.2f}", f"{batched / single:.2f}", *sizes])
     names = [

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 
 from ..parsing.markers import PAD, Marker
+from ..parsing.memory import PACK_EVERY
 from ..parsing.turn import Turn
 from ..parsing.vocabulary import IdDecoder, Vocabulary
 
@@ -26,6 +27,8 @@ class Row:
         if turn.ended:
             return
         turn.tokens += 1
+        if not turn.tokens % PACK_EVERY:
+            turn.pack()
         piece = self._vocabulary[token_id]
         if type(piece) is str and piece and not self._decoder.after_byte:  # nearly every token
             if self._echo:

@@ -25,7 +25,7 @@ class Arguments:
         self._out = out
         self._repairs = repairs
         self._then = then
-        self._buffer = StringBuffer()
+        self.buffer = StringBuffer()
         # The innermost open container, and those around it. An array has no keys, and an object no count.
         self._closer = "}" if opener == "{" else ")"
         self._keys: set[str] = set()
@@ -72,7 +72,7 @@ class Arguments:
             raise Malformed(STRAY_DELIMITER)
         if mark not in (":", "=") or not key or "\n" in key or not values.brackets_balance(key):
             raise Malformed(
-                f"expected key:value at {excerpt(key + mark)}; write a number or word with commas as a string"
+                f"expected key:value at {excerpt(key + mark)}; write numbers without commas, and delimit text"
             )
         return self._separator(key, "", mark)
 
@@ -190,12 +190,12 @@ class Arguments:
     def stream(self, text: str) -> None:
         """Take text of the open string ahead of the next mark, and send what is certain."""
         if self._shape is None or "string" in self._shape.types:
-            self._out.append(self._buffer.release(text, may_repair=self._closer != "]"))
+            self._out.append(self.buffer.release(text, may_repair=self._closer != "]"))
         else:
-            self._buffer.unsent.append(text)
+            self.buffer.unsent.append(text)
 
     def _string(self, word: str, mark: str) -> Step | None:
-        buffer = self._buffer
+        buffer = self.buffer
         if mark is not DELIMITER:
             buffer.unsent += word, mark
             buffer.call_markers += mark is CALL or mark is CALL_END
@@ -228,7 +228,7 @@ class Arguments:
 
     def _after_string_ending_in_key(self, word: str, mark: str) -> Step | None:
         """What follows `a:§x,b:§` tells whether that delimiter closed one string or opened another."""
-        buffer = self._buffer
+        buffer = self.buffer
         if not word.strip() and (mark == "," or mark == self._closer):
             self._out.append(buffer.finish(encode_string(buffer.text(""))))
             return self._after_value(word, mark)
@@ -242,7 +242,7 @@ class Arguments:
 
     def close_last_string(self, word: str) -> bool:
         """At an end marker: read `a:§x}⟧` as a finished call, if that is what the open string shows."""
-        buffer = self._buffer
+        buffer = self.buffer
         text = strings.strip_end_of_call(buffer.text(word))
         if text is None or buffer.call_markers != 1 or CALL_END in text or CALL in text:
             return False
@@ -254,7 +254,7 @@ class Arguments:
     def _close_unclosed(self, text: str) -> None:
         strings.check_unclosed(text)
         self._repairs.append(faults.MISSING_CLOSE_DELIMITER)
-        self._out.append(self._buffer.finish(values.string(text, self._shape, self._repairs)))
+        self._out.append(self.buffer.finish(values.string(text, self._shape, self._repairs)))
 
     def _quoted_value(self, text: str) -> Step:
         self._out.append(values.string(text, self._shape, self._repairs))

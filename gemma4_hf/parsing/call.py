@@ -11,6 +11,7 @@ from .arguments import Arguments
 from .events import Emit, ToolCallDelta, ToolCallEnd, ToolCallError, ToolCallStart
 from .faults import Malformed, Step, excerpt
 from .markers import CALL, CALL_END, DELIMITER, THOUGHT, Marker
+from .memory import DeltaCache, pack
 from .reply import InvalidCall, ToolCall
 from .schemas import Shape
 from .skipping import Skipper
@@ -41,6 +42,7 @@ class Call:
         self._emit = emit
         self._row = row
         self._index = index
+        self._deltas = DeltaCache(lambda text: ToolCallDelta(index, text, row))
         self._shapes = shapes
         self._strict = strict
         self._marked = marked
@@ -95,8 +97,8 @@ class Call:
             except Malformed as fault:
                 self._fault = fault.reason
                 self._arguments = None
-                quoted = any(piece is CALL or piece is CALL_END for piece in self.pieces[1:])
-                step = Skipper(fault.inside, quoted).step(word, mark)
+                raw = "".join(self.pieces)
+                step = Skipper(fault.inside, has_quoted_a_call=CALL_END in raw or CALL in raw[1:]).step(word, mark)
             if step is None:
                 if mark is CALL or mark is THOUGHT:
                     self.pieces.pop()
@@ -113,8 +115,12 @@ class Call:
             text = "".join(self._unsent)
             self._unsent.clear()
             if text:
-                self._sent.append(text)
-                self._emit(ToolCallDelta(self._index, text, self._row))
+                delta = self._deltas[text]
+                self._sent.append(delta.arguments)
+                self._emit(delta)
+
+    def pack(self) -> None:
+        pack(self.pieces, self._sent, self._arguments.buffer.sent if self._arguments else [])
 
     def end(self, by_marker: bool) -> None:
         """The output is over, with an end marker or without."""

@@ -1,6 +1,7 @@
 """The reasoning or the content of a turn, trimmed as it streams."""
 
 from .events import ContentDelta, Emit, ReasoningDelta
+from .memory import DeltaCache
 
 
 class Channel:
@@ -8,15 +9,14 @@ class Channel:
 
     def __init__(self, event: type[ReasoningDelta] | type[ContentDelta], emit: Emit, row: int) -> None:
         self.started = False
-        self._event = event
+        self._deltas = DeltaCache(lambda text: event(text, row))
         self._emit = emit
-        self._row = row
-        self._sent: list[str] = []
+        self.sent: list[str] = []
         self._held: list[str] = []
 
     @property
     def text(self) -> str:
-        return "".join(self._sent)
+        return "".join(self.sent)
 
     def write(self, text: str) -> None:
         if not self.started:
@@ -34,16 +34,17 @@ class Channel:
             self._held.clear()
         if body is not text:
             self._held.append(text[len(body) :])
-        self._sent.append(ready)
-        self._emit(self._event(ready, self._row))
+        delta = self._deltas[ready]
+        self.sent.append(delta.text)
+        self._emit(delta)
 
     def start_part(self) -> None:
         """Trim what came so far and what comes next, and put a newline between them."""
         self.started = False
-        self._held = ["\n"] if self._sent else []
+        self._held = ["\n"] if self.sent else []
 
     def restart(self, emit: Emit) -> None:
         """Forget the prompt's text, but go on in the middle of it."""
         self._emit = emit
-        self._sent.clear()
+        self.sent.clear()
         self._held.clear()

@@ -4,6 +4,7 @@ from typing import Any
 
 from .events import Event
 from .markers import END_IDS, PAD, split_markers, split_unfinished_marker
+from .memory import PACK_EVERY
 from .prompt import Prompt, guess_prompt, read_prompt
 from .reply import Reply
 from .tools import ToolSpecs, read_tools
@@ -37,6 +38,7 @@ class Parser:
         self._decoder = None if vocabulary is None else IdDecoder(vocabulary)
         self._unfinished_marker = ""
         self._from_ids = False
+        self._chunks = 0
 
     def feed(self, text: str) -> list[Event]:
         """Read more text, decoded with its special tokens kept."""
@@ -83,6 +85,9 @@ class Parser:
             raise ValueError("This Parser is closed. Make a new one for each turn.")
 
     def _take_events(self) -> list[Event]:
+        self._chunks += 1
+        if not self._chunks % PACK_EVERY:
+            self._turn.pack()
         events = self._events.copy()
         self._events.clear()
         return events

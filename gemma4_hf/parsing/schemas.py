@@ -142,7 +142,7 @@ def _merge(first: Branch, second: Branch) -> Branch | None:
             merged[key] = {
                 **one,
                 **other,
-                **{name: {"allOf": [one[name], other[name]]} for name in one if name in other},
+                **{name: _both(one[name], other[name]) for name in one if name in other},
             }
         elif key.startswith(("min", "exclusiveMin", "max", "exclusiveMax")):
             merged[key] = (max if "min" in key.lower() else min)(one, other)
@@ -151,13 +151,26 @@ def _merge(first: Branch, second: Branch) -> Branch | None:
     return None if merged.get("enum") == [] else merged
 
 
+def _both(*schemas: Any) -> Any:
+    """Flat and without repeats, or merging a recursive schema would make a larger one at every level."""
+    parts = [part for one in schemas for part in (one["allOf"] if _is_conjunction(one) else [one])]
+    return {"allOf": _distinct(parts)}
+
+
+def _is_conjunction(schema: Any) -> bool:
+    return isinstance(schema, Mapping) and list(schema) == ["allOf"] and bool(schema["allOf"])
+
+
+def _distinct(schemas: list[Any]) -> list[Any]:
+    return [schema for index, schema in enumerate(schemas) if schema not in schemas[:index]]
+
+
 class Shape:
     """The types that a schema allows at one place in the arguments. Lazy, because schemas may recurse."""
 
     def __init__(self, schemas: list[Any], root: Schema) -> None:
         # Without dropping repeats, a recursive union would double at every level.
-        distinct = {id(schema): schema for schema in schemas}.values()
-        self._branches = [branch for schema in distinct for branch in branches(schema, root)]
+        self._branches = [branch for schema in _distinct(schemas) for branch in branches(schema, root)]
         self._root = root
         self._inner: dict[str | int, Shape] = {}
 

@@ -11,6 +11,7 @@ from .call import Call
 from .channel import Channel
 from .events import ContentDelta, Emit, Finish, ReasoningDelta
 from .markers import CALL, ENDS_OUTPUT, LABEL, THOUGHT, THOUGHT_END, Marker
+from .memory import pack
 from .prompt import Prompt
 from .reply import FinishReason, InvalidCall, Reply, ToolCall
 from .schemas import Shape
@@ -98,6 +99,12 @@ class Turn:
             self._read_text(rest)
         if self.call:
             self.call.flush()
+
+    def pack(self) -> None:
+        """Shrink what is kept of a long turn. For whoever feeds it in small pieces, to call now and then."""
+        pack(self._raw, self._reasoning.sent, self._content.sent, self._fences.unread)
+        if self.call:
+            self.call.pack()
 
     def finish(self, from_ids: bool) -> Reply:
         """The output is over: settle what was held, and emit `Finish`, once."""

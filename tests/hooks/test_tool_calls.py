@@ -9,11 +9,11 @@ import pydantic
 import pytest
 import torch
 
-from gemma4_hf import ToolCallLogitsProcessor, parse_ids
+from gemma4_hf import ToolCallLogitsProcessor, build_prompt, parse, parse_ids
 from gemma4_hf.parsing.schemas import standard_form
 
 from ..models import encode, generate
-from ..support import NEW_TURN, g, tool
+from ..support import NEW_TURN, g, tool, user
 
 INTEGER, STRING = {"type": "integer"}, {"type": "string"}
 
@@ -232,3 +232,17 @@ def test_one_warning_names_each_keyword_that_is_not_enforced(tokenizer, as_answe
 def test_mistakes(tokenizer, tools, choice, advice):
     with pytest.raises(ValueError, match=advice):
         ToolCallLogitsProcessor(tokenizer, tools, tool_choice=choice)
+
+
+def test_empty_properties_mean_no_arguments_but_any_inner_keys(tokenizer):
+    processor = ToolCallLogitsProcessor(tokenizer, [tool("f"), tool("g", a={"type": "object", "properties": {}})])
+    assert allows(processor, tokenizer, "⟦g{a:{x:1}}⟧") and not allows(processor, tokenizer, "⟦f{x:1}⟧")
+
+
+def test_a_schema_that_recurses_through_merged_parts_stays_small(tokenizer):
+    inner, count = {"properties": {"k": {"$ref": "#"}}}, {"properties": {"k": {"$ref": "#"}, "n": INTEGER}}
+    tools = [{"name": "f", "parameters": {"anyOf": [{"allOf": [inner, count]}, inner]}}]
+    nested = "⟦f" + "{k:" * 30 + "{n:%s}" + "}" * 30 + "⟧"
+    assert parse(g(nested % "§1§"), tools=tools).tool_calls[0].repairs == ("schema_scalar",)
+    assert allows(ToolCallLogitsProcessor(tokenizer, tools), tokenizer, "⟦f{k:{k:{n:1}}}⟧")
+    assert build_prompt(tokenizer, user("Hi"), tools=tools)["input_ids"].numel() < 20_000

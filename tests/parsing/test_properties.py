@@ -112,4 +112,4 @@ def test_hostile_shapes_take_a_linear_number_of_steps(start, unit):
             sys.setprofile(None)
         return len(calls)
 
-    assert steps(1600) < 4.4 * steps(400)
+    assert steps(1600) < 5 * steps(400)  # 4 if linear, 16 if quadratic

@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+import tracemalloc
 
 import pytest
 import torch
@@ -150,3 +151,17 @@ def test_parsing_loads_no_heavy_library():
     code = "import sys, gemma4_hf.interop.vllm, gemma4_hf.interop.openai; gemma4_hf.parse('x'); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"torch", "transformers", "rich", "numpy"} & set(loaded)
+
+
+def test_a_long_turn_stays_small_and_whole():
+    text = g(
+        "<|channel>thought\n" + "Hm, so. " * 2000 + "<channel|>" + "Yes.\n" * 2000 + "⟦f{a:§" + "x, y " * 4000 + "§}⟧"
+    )
+    assert read(text).tool_calls[0].arguments == {"a": "x, y " * 4000}
+    parser = Parser()
+    tracemalloc.start()
+    for character in text[:-20]:
+        parser.feed(character)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 6 * len(text)

@@ -16,6 +16,7 @@ from . import keywords, patterns
 _HEADER = '%llguidance {"no_forcing": true}'
 _DELIMITER = f"<[{DELIMITER.id}]>"
 _BOUNDS = ("minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum")
+_PLAIN_OBJECT = {"type", "properties", "required", "title", "description", "$schema"}
 _NOTHING = r"/[^\s\S]/"
 _BITS = 64  # in the parameter of a rule, which tracks the keys written so far
 _PLAIN_KEY = (
@@ -53,8 +54,12 @@ class _Compiler:
 
     def arguments(self, tool: Tool) -> str:
         self._root, self._values = tool.parameters, {}
+        schema: Branch = {"allOf": [tool.parameters], "type": "object"}
+        # Further in, an empty list of properties means any. Here it means a tool that takes no arguments.
+        if not tool.parameters or (tool.parameters.get("properties") == {} and tool.parameters.keys() <= _PLAIN_OBJECT):
+            schema["additionalProperties"] = False
         try:
-            return self._value({"allOf": [tool.parameters or {"properties": {}}], "type": "object"}, tool.parameters)
+            return self._value(schema, tool.parameters)
         except Unsatisfiable:
             raise ValueError(
                 f"No arguments can fit the schema of {tool.name!r}. Look for bounds or types that conflict."
@@ -159,10 +164,9 @@ class _Compiler:
 
     def _object(self, branch: Branch) -> str:
         """Keys come in any order, each at most once, and all the required ones before the object may close."""
-        properties = branch.get("properties")
+        properties = branch.get("properties") or {}
         # Where properties are listed and nothing is said of others, another key would be an invented one.
-        others = branch.get("additionalProperties", properties is None or "patternProperties" in branch)
-        properties = properties or {}
+        others = branch.get("additionalProperties", not properties or "patternProperties" in branch)
         required = list(dict.fromkeys(branch["required"])) if isinstance(branch.get("required"), list) else []
         members = {key: self._value(properties.get(key, others or True)) for key in required}
         optional = {key: self._optional_value(schema) for key, schema in properties.items() if key not in members}
