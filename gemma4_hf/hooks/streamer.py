@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from transformers import TextIteratorStreamer
 
-from ..parsing.events import Emit, Event
+from ..parsing.events import Emit, Event, Finish
 from ..parsing.parser import as_prompt
 from ..parsing.reply import Reply
 from ..parsing.tools import ToolSpecs, read_tools
@@ -65,6 +65,7 @@ class Gemma4Streamer(TextIteratorStreamer):
         self.text_queue = self._text.queue  # type: ignore[assignment]
         self._hide_markers = bool(decode_kwargs.get("skip_special_tokens"))
         self._rows: list[Row] = []
+        self._finishes_read = 0
         self._prompt_site: tuple[object, int] | None = None
 
     def put(self, value: "torch.Tensor") -> None:
@@ -111,11 +112,15 @@ class Gemma4Streamer(TextIteratorStreamer):
 
     def events(self) -> Iterator[Event]:
         """The events of one `generate()`, as they happen. Each row ends with its `Finish`."""
+        has_all = False
         try:
             while (event := self._events.get(self.timeout)) is not None:
+                self._finishes_read += isinstance(event, Finish)
+                has_all = isinstance(event, Finish) and self._finishes_read == len(self._rows)
                 yield event
-        finally:
-            self._events.is_being_read = False
+        except GeneratorExit:
+            self._events.leave(has_all)
+            raise
 
     @property
     def replies(self) -> list[Reply]:
@@ -130,7 +135,7 @@ class Gemma4Streamer(TextIteratorStreamer):
         return self._rows[0].turn.reply
 
     def _begin(self, ids: list[Any]) -> None:
-        self._rows = []
+        self._rows, self._finishes_read = [], 0
         self._text.begin()
         self._events.begin()
         vocabulary = saved_vocabulary() if self._vocabulary is None else self._vocabulary

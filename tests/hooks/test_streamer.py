@@ -241,3 +241,17 @@ def test_ordinary_text_is_out_with_its_token(tokenizer):
     for word in ("What", " is", " the"):
         streamer.put(torch.tensor(encode(tokenizer, word)))
         assert seen[-1] == ContentDelta(word)
+
+
+@pytest.mark.parametrize("head_start", [0, 0.3])
+def test_leaving_at_finish_does_not_cut_the_next_run_short(model, tokenizer, head_start):
+    streamer = Gemma4Streamer(tokenizer, timeout=20)
+    generate(model, tokenizer, "One<turn|>", streamer=streamer)
+    for event in streamer.events():
+        if isinstance(event, Finish):
+            break
+    second = threading.Timer(head_start, generate, (model, tokenizer, "Two<turn|>"), {"streamer": streamer})
+    second.start()
+    if not head_start:
+        second.join()
+    assert check_events(list(streamer.events())).content == "Two"
