@@ -105,7 +105,8 @@ class Chat:
             (reply,), sequences = yield from (self._later_steps if step > 1 else self._first_step).run(cached, control)
             if reply.finish_reason == "cancelled":
                 return
-            self._caches.keep(cached, sequences[0].tolist())
+            sequence = sequences[0].tolist()
+            self._caches.keep(cached, sequence)
             if reply.finish_reason == "loop" or not (reply.tool_calls or reply.invalid_calls):
                 self.messages.append(replace(reply, tool_calls=[]).to_message())
                 break
@@ -113,7 +114,7 @@ class Chat:
             yield from self._run_calls(reply, control, is_last=step == self._max_steps)
             if control.cancelled.is_set():
                 return
-            inputs = self._extend(inputs, sequences[0].tolist(), reply, self.messages[step_start:])
+            inputs = self._extend(inputs, sequence, reply, self.messages[step_start:])
         else:
             reply = replace(reply, finish_reason="max_steps")
         control.final = reply

@@ -15,7 +15,7 @@ from ..parsing.tools import read_tools
 from ..parsing.vocabulary import vocabulary_of
 from .history import read_history, take_prefill
 from .prompt import encode_chat
-from .steering import processors_for, to_model, with_hooks
+from .steering import processors_for, to_model, tools_to_parse, with_hooks
 
 _OPTIONS = ("tools", "thinking", "thinking_budget", "tool_choice", "streamer")
 _KINDS = {"TextGenerationPipeline", "ImageTextToTextPipeline", "AnyToAnyPipeline"}
@@ -89,7 +89,7 @@ class _Parsing(_Stock):  # type: ignore[misc]
         prompts = model_outputs["prompt_text"]
         prompts = prompts if isinstance(prompts, list) else [prompts]
         start = 0 if prompt_ids is None else prompt_ids.shape[-1]
-        tools = [] if ours.get("tool_choice") == "none" else ours.get("tools")
+        tools = tools_to_parse(ours.get("tools"), ours.get("tool_choice"))
         records = []
         for index, ids in enumerate(sequences):
             prompt = prompts[index * len(prompts) // len(sequences)]

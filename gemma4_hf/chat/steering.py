@@ -38,13 +38,16 @@ def processors_for(
     processors: list[Any] = [] if thinking_budget is None else [ThinkingBudgetLogitsProcessor(thinking_budget)]
     if not constrain and (tool_choice not in ("auto", "none") or response_schema is not None):
         raise ValueError("A forced call or a response_schema needs the grammar. Leave out constrain=False.")
-    if tool_choice != "auto" or response_schema is not None:
+    if (tools and constrain) or tool_choice != "auto" or response_schema is not None:
         processors.append(
             ToolCallLogitsProcessor(tokenizer, tools, tool_choice=tool_choice, response_schema=response_schema)
         )
-    elif tools and constrain:
-        processors.append(ToolCallLogitsProcessor(tokenizer, tools))
     return processors
+
+
+def tools_to_parse(tools: list[Tool] | None, tool_choice: ToolChoice | None) -> list[Tool] | None:
+    """With no tool to call, a line that looks like a call is content."""
+    return [] if tool_choice == "none" else tools
 
 
 def with_hooks(

@@ -19,7 +19,7 @@ from ..parsing.vocabulary import text_tokenizer
 from .event_stream import Control, Events, EventStream
 from .history import Messages
 from .prompt import build_prompt
-from .steering import processors_for, to_model, with_hooks, with_token_limit
+from .steering import processors_for, to_model, tools_to_parse, with_hooks, with_token_limit
 
 
 def stream(
@@ -101,8 +101,7 @@ class Generation:
         self._tokenizer = tokenizer
         if options.get("stop_strings"):
             options["tokenizer"] = text_tokenizer(tokenizer)
-        # With no tool to call, a line that looks like a call is content.
-        self._tools = [] if tool_choice == "none" else tools
+        self._tools = tools_to_parse(tools, tool_choice)
         self._processors = processors_for(tokenizer, tools, thinking_budget, tool_choice, response_schema, constrain)
         self._guard = [RepetitionCriteria()] if stop_loops else []
         self._options = with_token_limit(options)

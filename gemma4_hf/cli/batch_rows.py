@@ -8,7 +8,7 @@ import torch
 
 from ..chat.batching import generate_replies
 from ..chat.prompt import build_prompt
-from ..chat.steering import processors_for
+from ..chat.steering import processors_for, tools_to_parse
 from ..hooks.tool_calls import GrammarTooComplex
 from ..parsing.reply import Reply
 from ..parsing.tools import Tool, read_tools
@@ -70,7 +70,7 @@ class Answerer:
     def _generate(
         self, prompts: list[torch.Tensor], tools: list[Tool] | None, processors: list[Any]
     ) -> list[Reply | str]:
-        callable_tools = [] if self._settings.tool_choice == "none" else tools
+        callable_tools = tools_to_parse(tools, self._settings.tool_choice)
         try:
             limit = self._settings.max_new_tokens
             return [

@@ -89,8 +89,7 @@ class Rows:
 
     def _follow_tails(self, input_ids: torch.Tensor) -> bool:
         anchor = self._anchor
-        checksums = (input_ids[:, :anchor] * self._weights_for(input_ids)[:anchor]).sum(1, keepdim=True)
-        copied = torch.cat([checksums, input_ids[:, anchor:]], 1).tolist()
+        copied = self._copy_to_host(input_ids, start=anchor)
         known: dict[int, list[Row]] = {}
         for checksum, row in zip(self._checksums, self._rows, strict=True):
             known.setdefault(checksum, []).append(row)
@@ -109,9 +108,8 @@ class Rows:
 
     def _load(self, input_ids: torch.Tensor) -> None:
         self._anchor = anchor = max(input_ids.shape[1] - _TAIL, 0)
-        checksums = (input_ids[:, :anchor] * self._weights_for(input_ids)[:anchor]).sum(1, keepdim=True)
         self._rows, self._checksums = [], []
-        for checksum, *ids in torch.cat([checksums, input_ids], 1).tolist():
+        for checksum, *ids in self._copy_to_host(input_ids, start=0):
             offset = next((at for at in reversed(range(anchor)) if ids[at] in (TURN.id, RESPONSE_END.id, BOS.id)), 0)
             self._rows.append(Row(self._engine, offset))
             self._rows[-1].follow(offset, ids[offset:])
@@ -122,10 +120,13 @@ class Rows:
             self._checksums[index] += sum(row.ids[at - row.offset] * _weight(at) for at in range(self._anchor, anchor))
         self._anchor = anchor
 
-    def _weights_for(self, input_ids: torch.Tensor) -> torch.Tensor:
-        if self._weights is None or len(self._weights) < self._anchor or self._weights.device != input_ids.device:
-            self._weights = _weight(torch.arange(2 * self._anchor, device=input_ids.device))
-        return self._weights
+    def _copy_to_host(self, input_ids: torch.Tensor, start: int) -> list[list[int]]:
+        """Each row's checksum and then its ids from `start` on, in one copy."""
+        anchor = self._anchor
+        if self._weights is None or len(self._weights) < anchor or self._weights.device != input_ids.device:
+            self._weights = _weight(torch.arange(2 * anchor, device=input_ids.device))
+        checksums = (input_ids[:, :anchor] * self._weights[:anchor]).sum(1, keepdim=True)
+        return torch.cat([checksums, input_ids[:, start:]], 1).tolist()
 
 
 def _weight(position: _Position) -> _Position:
