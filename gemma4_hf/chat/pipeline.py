@@ -78,6 +78,9 @@ class _Parsing(_Stock):  # type: ignore[misc]
             choice or "auto",
             constrain=choice is not None,
         )
+        if "generation_config" not in generate:  # with_hooks sets these, which would hide those of construction
+            made_with = self._generate_kwargs if hasattr(self, "_generate_kwargs") else vars(self.generation_config)
+            generate = {name: made_with.get(name) for name in ("eos_token_id", "pad_token_id")} | generate
         generate = with_hooks(self.model, generate, processors)
         return super()._forward(model_inputs, **(generate if self._is_text_only else {"generate_kwargs": generate}))
 

@@ -103,3 +103,11 @@ def test_an_image(multimodal, processor):
 def test_other_things_are_refused(model):
     with pytest.raises(TypeError, match="text-generation"):
         with_parsing(model)
+
+
+def test_an_end_token_given_at_construction_is_kept(model, tokenizer):
+    (stop,) = encode(tokenizer, "y")
+    pipe = pipeline(
+        "text-generation", model=model, tokenizer=tokenizer, pipeline_class=Gemma4Pipeline, eos_token_id=stop
+    )
+    assert pipe(user("Hi"), logits_processor=[Script([encode(tokenizer, "xyz")])])[0]["reply"].content == "xy"
