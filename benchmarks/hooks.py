@@ -43,23 +43,31 @@ def per_step(make_hook, before: list[int], written: list[int], scores: torch.Ten
     return mean(seconds)
 
 
+def together(*make_processors):
+    processors = [make() for make in make_processors]
+    criteria = [gemma4_hf.TurnEndCriteria(), gemma4_hf.MaxToolCallsCriteria(2), gemma4_hf.RepetitionCriteria()]
+
+    def step(ids, scores):
+        for processor in processors:
+            scores = processor(ids, scores)
+        return torch.cat([criterion(ids, scores) for criterion in criteria])
+
+    return step
+
+
 def steps(tokenizer) -> None:
     tools, scores = [make_tool(number) for number in range(20)], torch.randn(1, len(tokenizer))
     grammar = partial(ToolCallLogitsProcessor, tokenizer, tools)
     set_up = timed(grammar)
     (compiling,) = best_of(5, partial(timed, grammar))
-    thought, call = encode(tokenizer, "<|channel>thought\n" + BODY), encode(tokenizer, CALL)
+    thought = encode(tokenizer, "<|channel>thought\n") + workloads.prose(tokenizer, 400).ids[:-1]
+    call = encode(tokenizer, CALL)
+    budget = partial(gemma4_hf.ThinkingBudgetLogitsProcessor, 512, tokenizer=tokenizer, wrap_up=" So.")
     hooks = {
         "Grammar, inside a call": (grammar, call),
         "Grammar, outside a call": (grammar, thought),
         'Grammar, in the thought under `"required"`': (partial(grammar, tool_choice="required"), thought),
-        "Thinking budget": (
-            partial(gemma4_hf.ThinkingBudgetLogitsProcessor, 512, tokenizer=tokenizer, wrap_up=" So."),
-            thought,
-        ),
-        "`TurnEndCriteria`": (gemma4_hf.TurnEndCriteria, call),
-        "`MaxToolCallsCriteria`": (partial(gemma4_hf.MaxToolCallsCriteria, 2), call),
-        "`RepetitionCriteria`": (gemma4_hf.RepetitionCriteria, thought),
+        "The budget, the three criteria and an idle grammar, together": (partial(together, budget, grammar), thought),
     }
     contexts = [workloads.prose(tokenizer, length).ids + encode(tokenizer, PROMPT) for length in (1000, 100_000)]
     rows = []

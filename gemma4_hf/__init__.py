@@ -51,30 +51,30 @@ __all__ = [
 # These load torch, transformers or rich, so each is imported when first used.
 _LAZY = {
     "Chat": "chat.agent",
-    "Gemma4Pipeline": "chat.pipeline",
+    "Gemma4Pipeline": "pipelines",
     "Gemma4Streamer": "hooks.streamer",
     "MaxToolCallsCriteria": "hooks.criteria",
     "RepetitionCriteria": "hooks.repetition",
     "ThinkingBudgetLogitsProcessor": "hooks.budget",
     "ToolCallLogitsProcessor": "hooks.tool_calls",
     "TurnEndCriteria": "hooks.criteria",
-    "build_prompt": "chat.prompt",
+    "build_prompt": "prompts.build",
     "show": "display.views",
-    "stream": "chat.streaming",
-    "with_parsing": "chat.pipeline",
+    "stream": "generation.streaming",
+    "with_parsing": "pipelines",
 }
 
 if TYPE_CHECKING:
     from .chat.agent import Chat
-    from .chat.pipeline import Gemma4Pipeline, with_parsing
-    from .chat.prompt import build_prompt
-    from .chat.streaming import stream
     from .display.views import show
+    from .generation.streaming import stream
     from .hooks.budget import ThinkingBudgetLogitsProcessor
     from .hooks.criteria import MaxToolCallsCriteria, TurnEndCriteria
     from .hooks.repetition import RepetitionCriteria
     from .hooks.streamer import Gemma4Streamer
     from .hooks.tool_calls import ToolCallLogitsProcessor
+    from .pipelines import Gemma4Pipeline, with_parsing
+    from .prompts.build import build_prompt
 else:
 
     def __getattr__(name: str) -> object:

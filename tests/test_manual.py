@@ -9,7 +9,7 @@ from nbclient import NotebookClient
 
 import gemma4_hf
 from gemma4_hf.demo import CHECKPOINT
-from gemma4_hf.parsing import faults
+from gemma4_hf.parsing.calls import faults
 
 from .support import ROOT, read, tool, typed
 

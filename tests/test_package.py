@@ -5,7 +5,19 @@ import gemma4_hf
 
 from .support import ROOT
 
-LAYERS = {"parsing": 0, "display": 1, "interop": 1, "hooks": 2, "chat": 3, "demo": 4, "cli": 5}
+LAYERS = [
+    "tools",
+    "parsing",
+    "prompts",
+    "display",
+    "hooks",
+    "generation",
+    "chat",
+    "pipelines",
+    "interop",
+    "demo",
+    "cli",
+]
 
 
 def test_every_public_name_imports():
@@ -15,10 +27,10 @@ def test_every_public_name_imports():
 
 def test_imports_point_one_way():
     pairs = set()
-    for path in (ROOT / "gemma4_hf").glob("*/**/*.py"):
-        package = path.parent.relative_to(ROOT).parts
+    for path in (ROOT / "gemma4_hf").rglob("*.py"):
+        package, user = path.parent.relative_to(ROOT).parts, path.relative_to(ROOT).parts[1].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level and node.module:
-                pairs.add((package[1], resolve_name("." * node.level + node.module, ".".join(package)).split(".")[1]))
-    assert ("chat", "hooks") in pairs
-    assert [(user, used) for user, used in pairs if user != used and LAYERS[user] <= LAYERS[used]] == []
+            if isinstance(node, ast.ImportFrom) and node.level and node.module and not user.startswith("__"):
+                pairs.add((user, resolve_name("." * node.level + node.module, ".".join(package)).split(".")[1]))
+    assert {("chat", "generation"), ("pipelines", "prompts")} <= pairs
+    assert [(user, used) for user, used in pairs if LAYERS.index(user) < LAYERS.index(used)] == []

@@ -1,1 +1,1 @@
-"""Conversations: prompts, one streamed turn, the tool loop and pipelines."""
+"""The loop that runs tools."""

@@ -9,19 +9,20 @@ from typing import Any
 
 import torch
 
+from ..generation.cache import CacheKeeper, has_media
+from ..generation.event_stream import Control, Events, EventStream
+from ..generation.generation import Generation
+from ..generation.models import setting
+from ..generation.streaming import run_turn, streaming_options
 from ..hooks.checks import check_count
-from ..parsing.call import new_call_id
+from ..parsing.calls.call import new_call_id
 from ..parsing.events import Finish, ToolResult
 from ..parsing.markers import CALL_END, END_IDS
 from ..parsing.reply import InvalidCall, Reply, ToolCall
-from ..parsing.tools import ToolSpecs, read_tools
-from .cache import CacheKeeper, has_media
-from .event_stream import Control, Events, EventStream
-from .history import read_history
-from .prompt import build_prompt
-from .steering import setting
-from .storage import plain_json
-from .streaming import Generation
+from ..prompts.build import build_prompt
+from ..prompts.history import read_history
+from ..prompts.storage import plain_json
+from ..tools.tool import ToolSpecs
 from .toolbox import INTERRUPTED, NOT_RUN, Approve, Toolbox, running_loop, tool_message
 
 Message = dict[str, Any]
@@ -55,13 +56,13 @@ class Chat:
             raise TypeError("To go on from saved messages, assign them: chat.messages = saved.")
         self.messages: list[Message] = [{"role": "system", "content": system}] if system else []
         self._tokenizer = tokenizer
-        self._tools = read_tools(tools)
-        self._toolbox = Toolbox(self._tools or [], approve)
+        options = streaming_options({"tools": tools, **stream_options})
+        self._toolbox = Toolbox(options.tools or [], approve)
         self._max_steps = check_count("max_steps", max_steps, minimum=1)
-        self._thinking = stream_options.pop("thinking", False)
-        self._first_step = self._later_steps = Generation(model, tokenizer, self._tools, **stream_options)
-        if stream_options.get("tool_choice", "auto") not in ("auto", "none"):  # or the model could never answer
-            self._later_steps = Generation(model, tokenizer, self._tools, **{**stream_options, "tool_choice": "auto"})
+        self._thinking = options.thinking
+        self._first_step = self._later_steps = Generation(model, tokenizer, options)
+        if options.must_call:  # or the model could never answer
+            self._later_steps = Generation(model, tokenizer, replace(options, tool_choice="auto"))
         if (setting(model, stream_options, "num_return_sequences") or 1) > 1:
             raise ValueError("A Chat follows one sequence. Leave out num_return_sequences, or use stream().")
         self._caches = CacheKeeper(model, stream_options)
@@ -99,10 +100,11 @@ class Chat:
                     self.messages.pop()
 
     def _steps(self, control: Control) -> Events:
-        inputs = self._render()
+        inputs = self._first_step.prompt(self.messages)
         for step in range(1, self._max_steps + 1):
             cached = self._caches.with_cache(inputs)
-            (reply,), sequences = yield from (self._later_steps if step > 1 else self._first_step).run(cached, control)
+            generation = self._later_steps if step > 1 else self._first_step
+            (reply,), sequences = yield from run_turn(generation, cached, control)
             if reply.finish_reason == "cancelled":
                 return
             sequence = sequences[0].tolist()
@@ -139,12 +141,6 @@ class Chat:
             answer.update(tool_message(answer["tool_call_id"], answer["name"], outcome))
             yield outcome
 
-    def _render(self) -> Mapping[str, Any]:
-        inputs: Mapping[str, Any] = build_prompt(
-            self._tokenizer, self.messages, tools=self._tools, thinking=self._thinking
-        )
-        return inputs
-
     def _extend(
         self, inputs: Mapping[str, Any], sequence: list[int], reply: Reply, step: list[Message]
     ) -> Mapping[str, Any]:
@@ -154,7 +150,7 @@ class Chat:
         # The model would copy its own malformed calls, so those are rendered afresh.
         is_clean = not reply.invalid_calls and not any(call.repairs for call in reply.tool_calls)
         if has_media(inputs) or not is_clean or reply.finish_reason != "tool_calls":
-            return self._render()
+            return self._first_step.prompt(self.messages)
         stub = build_prompt(self._tokenizer, [{"role": "user", "content": "."}, *step], thinking=self._thinking)
         rendered = stub["input_ids"][0].tolist()
         results = rendered[len(rendered) - rendered[::-1].index(CALL_END.id) :]

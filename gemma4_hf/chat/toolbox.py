@@ -5,17 +5,14 @@ import inspect
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
-from itertools import islice
 from typing import Any
 
-from jsonschema import Draft202012Validator
-
+from ..generation.event_stream import Control
 from ..parsing.events import ToolResult
 from ..parsing.reply import InvalidCall, ToolCall
-from ..parsing.schemas import standard_form
-from ..parsing.tools import Tool
-from .event_stream import Control
-from .storage import plain_json
+from ..prompts.storage import plain_json
+from ..tools.checking import find_problems
+from ..tools.tool import Tool
 
 Approve = Callable[[ToolCall], Any]
 NOT_RUN = "The turn was interrupted, and this call was not run."
@@ -25,14 +22,11 @@ _LONGEST_QUOTE = 300
 
 class Toolbox:
     def __init__(self, tools: list[Tool], approve: Approve | None) -> None:
-        self._functions: dict[str, Callable[..., Any]] = {}
-        for tool in tools:
-            if tool.function is None:
-                raise TypeError(
-                    f"Chat runs its tools, but {tool.name!r} is only a schema. Pass the function, or use stream()."
-                )
-            self._functions[tool.name] = tool.function
-        self._validators = {tool.name: Draft202012Validator(standard_form(tool.parameters)) for tool in tools}
+        if schema := next((tool for tool in tools if tool.function is None), None):
+            raise TypeError(
+                f"Chat runs its tools, but {schema.name!r} is only a schema. Pass the function, or use stream()."
+            )
+        self._tools = {tool.name: tool for tool in tools}
         self._approve = approve
 
     def refusal(self, call: ToolCall | InvalidCall, control: Control) -> ToolResult | None:
@@ -48,24 +42,18 @@ class Toolbox:
         return ToolResult(call, error=NOT_RUN) if control.cancelled.is_set() else None
 
     def run(self, call: ToolCall, control: Control) -> ToolResult:
+        function = self._tools[call.name].function
+        assert function
         try:
-            result = _resolve(self._functions[call.name](**deepcopy(call.arguments)), control)
+            result = _resolve(function(**deepcopy(call.arguments)), control)
         except Exception as failure:
             return ToolResult(call, error=f"{call.name} raised {type(failure).__name__}: {failure}")
         return ToolResult(call, result)
 
     def _objection(self, call: ToolCall) -> str | None:
-        if call.name not in self._functions:
-            return f"There is no tool named {call.name}. The tools are: {', '.join(self._functions) or 'none'}."
-        errors = islice(self._validators[call.name].iter_errors(call.arguments), 5)
-        problems = [
-            f"{error.json_path.replace('$', 'arguments', 1)}: {error.message[:_LONGEST_QUOTE]}" for error in errors
-        ]
-        if not problems:
-            try:
-                inspect.signature(self._functions[call.name]).bind(**call.arguments)
-            except TypeError as mismatch:
-                problems = [str(mismatch)]
+        if call.name not in self._tools:
+            return f"There is no tool named {call.name}. The tools are: {', '.join(self._tools) or 'none'}."
+        problems = find_problems(self._tools[call.name], call.arguments)
         return f"{call.name} was not run. Correct its arguments: {'; '.join(problems)}." if problems else None
 
 

@@ -9,7 +9,7 @@ import typer
 
 from .. import __version__
 from .errors import UserError, report
-from .loading import TOY, load_tools
+from .loading import TOY, load_schema, load_tools
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
@@ -115,6 +115,11 @@ def batch(
     tool_choice: Annotated[str, typer.Option(help="auto, none, required, or a tool's name.")] = "auto",
     thinking: Thinking = False,
     thinking_budget: Budget = None,
+    wrap_up: Annotated[str | None, typer.Option(help="A sentence that ends a thought which the budget cuts.")] = None,
+    parallel: Annotated[bool, typer.Option(help="Allow more than one call in a turn.")] = True,
+    response_schema: Annotated[Path | None, typer.Option(help="A JSON Schema that each answer must fit.")] = None,
+    constrain: Annotated[bool, typer.Option(help="Hold calls to their schemas.")] = True,
+    stop_loops: Annotated[bool, typer.Option(help="End a turn that repeats itself.")] = True,
     max_new_tokens: TokenLimit = 4096,
     batch_size: Annotated[int, typer.Option(min=1, help="Rows at a time in each process.")] = 8,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the output instead of resuming it.")] = False,
@@ -125,17 +130,21 @@ def batch(
 
     On several GPUs: `accelerate launch -m gemma4_hf batch ...`
     """
-    declared = load_tools(tools)
+    options = {
+        "tools": load_tools(tools),
+        "tool_choice": tool_choice,
+        "thinking": thinking,
+        "thinking_budget": thinking_budget,
+        "wrap_up": wrap_up,
+        "parallel": parallel,
+        "response_schema": load_schema(response_schema),
+        "constrain": constrain,
+        "stop_loops": stop_loops,
+        "max_new_tokens": max_new_tokens,
+    }
     from .batch import run_batch
-    from .batch_rows import Settings
 
-    run_batch(
-        source,
-        target,
-        Settings(model, declared, thinking, thinking_budget, tool_choice, max_new_tokens),
-        batch_size,
-        overwrite,
-    )
+    run_batch(source, target, model, options, batch_size, overwrite)
 
 
 def main() -> None:

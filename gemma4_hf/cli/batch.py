@@ -1,9 +1,10 @@
 """`gemma4-hf batch`, in one process or many. Each reads the input; the first alone writes the output."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import torch
 from accelerate import PartialState
@@ -11,22 +12,22 @@ from accelerate.utils import broadcast_object_list, gather_object
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from ..hooks.tool_calls import choose_tools
+from ..generation.options import Options
 from .batch_output import Output, fingerprint, output_row
-from .batch_rows import Answerer, Settings
+from .batch_rows import Answerer, identity
 from .errors import UserError, report
 from .files import Record, open_text, read_records
 from .loading import load_model
 
 
-def run_batch(source: Path, target: Path, settings: Settings, batch_size: int, overwrite: bool) -> None:
-    total = _check(source, target, settings)
+def run_batch(
+    source: Path, target: Path, model: str, options: Mapping[str, Any], batch_size: int, overwrite: bool
+) -> None:
+    total = _check(source, target, options)
     # Without cpu=True, processes on CPUs would not find each other, and each would do all the work.
     processes = PartialState(cpu=not torch.accelerator.is_available())
-    answerer = Answerer(
-        *load_model(settings.model, processes.device if processes.num_processes > 1 else None), settings
-    )
-    identity, failed = settings.identity(), 0
+    answerer = Answerer(*load_model(model, processes.device if processes.num_processes > 1 else None), options)
+    settings, failed = identity(model, options), 0
     with ExitStack() as stack:
         stack.callback(processes.destroy_process_group)
         output, start = None, 0
@@ -35,7 +36,7 @@ def run_batch(source: Path, target: Path, settings: Settings, batch_size: int, o
                 output = stack.enter_context(closing(Output(target)))
                 if overwrite:
                     output.clear()
-                start = output.resume(fingerprint(record, identity) for record in _records(source))
+                start = output.resume(fingerprint(record, settings) for record in _records(source))
         except UserError as error:
             broadcast_object_list([str(error)])
             raise
@@ -51,7 +52,7 @@ def run_batch(source: Path, target: Path, settings: Settings, batch_size: int, o
             mine = shared[processes.process_index :: processes.num_processes]
             outcomes = answerer.answer([record for _, record in mine])
             rows = gather_object(
-                [output_row(*row, identity, outcome) for row, outcome in zip(mine, outcomes, strict=True)]
+                [output_row(*row, settings, outcome) for row, outcome in zip(mine, outcomes, strict=True)]
             )
             if output:
                 rows.sort(key=lambda row: row["index"])
@@ -64,7 +65,7 @@ def run_batch(source: Path, target: Path, settings: Settings, batch_size: int, o
         report(f"Wrote {total - start} rows to {target}, of which {failed} failed. {start} were there already.")
 
 
-def _check(source: Path, target: Path, settings: Settings) -> int:
+def _check(source: Path, target: Path, options: Mapping[str, Any]) -> int:
     """Find what mistakes can be found before the model loads, and count the rows."""
     if source.exists() and not source.is_file():
         raise UserError(f"{source} isn't a regular file. A batch reads its input twice, so save it to one first.")
@@ -73,11 +74,10 @@ def _check(source: Path, target: Path, settings: Settings) -> int:
         raise UserError(f'{source} has no rows. Write one like {{"prompt": "Hello"}} on each line.')
     if target.exists() and target.samefile(source):
         raise UserError(f"The output would replace the input, {source}. Choose another file.")
-    if settings.tools:
-        try:
-            choose_tools(settings.tools, settings.tool_choice)
-        except ValueError as error:
-            raise UserError(str(error)) from None
+    try:
+        Options.read(options if options["tools"] else {**options, "tool_choice": "auto"})  # rows may bring tools
+    except ValueError as error:
+        raise UserError(str(error)) from None
     return total
 
 

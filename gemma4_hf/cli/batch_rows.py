@@ -1,89 +1,68 @@
 """From the rows of a batch file to replies. A row that fails becomes the text of its error."""
 
 import json
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 
-from ..chat.batching import generate_replies
-from ..chat.prompt import build_prompt
-from ..chat.steering import processors_for, tools_to_parse
+from ..generation.batching import generate_replies
+from ..generation.generation import Generation
+from ..generation.options import DEFAULTS, Options
 from ..hooks.tool_calls import GrammarTooComplex
 from ..parsing.reply import Reply
-from ..parsing.tools import Tool, read_tools
 from .errors import first_line
 from .files import Record
 
+_FIRST_OPTIONS = ("thinking", "thinking_budget", "tool_choice", "max_new_tokens")
 
-@dataclass(frozen=True)
-class Settings:
-    model: str
-    tools: list[Tool] | None
-    thinking: bool
-    thinking_budget: int | None
-    tool_choice: str
-    max_new_tokens: int
 
-    def identity(self) -> list[Any]:
-        """Part of each stored fingerprint: if this changes for the same options, old runs can't resume."""
-        tools = [[tool.name, tool.description, tool.parameters] for tool in self.tools or ()]
-        return [
-            self.model.rstrip("/"),
-            tools,
-            self.thinking,
-            self.thinking_budget,
-            self.tool_choice,
-            self.max_new_tokens,
-        ]
+def identity(model: str, options: Mapping[str, Any]) -> list[Any]:
+    """Part of each stored fingerprint: if this changes for the same options, old runs can't resume."""
+    tools = [[tool.name, tool.description, tool.parameters] for tool in options["tools"] or ()]
+    others = options.keys() - {"tools", *_FIRST_OPTIONS}
+    changed = {name: options[name] for name in others if options[name] != DEFAULTS.get(name)}
+    return [model.rstrip("/"), tools, *(options[name] for name in _FIRST_OPTIONS), *([changed] if changed else [])]
 
 
 class Answerer:
-    def __init__(self, model: Any, tokenizer: Any, settings: Settings) -> None:
+    def __init__(self, model: Any, tokenizer: Any, options: Mapping[str, Any]) -> None:
         self._model = model
         self._tokenizer = tokenizer
-        self._settings = settings
+        self._options = options
 
     def answer(self, records: list[Record]) -> list[Reply | str]:
         outcomes: dict[int, Reply | str] = {}
         # One grammar serves a whole generate(), so rows with tools of their own go in groups.
-        groups: dict[str, tuple[list[Tool] | None, list[Any], dict[int, torch.Tensor]]] = {}
+        generations: dict[str, Generation] = {}
+        groups: dict[Generation, dict[int, torch.Tensor]] = {}
         for index, record in enumerate(records):
             try:
                 messages, own_tools = _read_row(record)
-                key = json.dumps(own_tools)
-                if key not in groups:
-                    tools = self._settings.tools if own_tools is None else read_tools(own_tools)
-                    processors = processors_for(
-                        self._tokenizer, tools, self._settings.thinking_budget, self._settings.tool_choice
-                    )
-                    groups[key] = tools, processors, {}
-                inputs = build_prompt(self._tokenizer, messages, tools=groups[key][0], thinking=self._settings.thinking)
-                groups[key][2][index] = inputs["input_ids"][0]
+                if (key := json.dumps(own_tools)) not in generations:
+                    generations[key] = self._generation(own_tools)
+                prompt = generations[key].prompt(messages)["input_ids"][0]
+                groups.setdefault(generations[key], {})[index] = prompt
             except Exception as error:  # a row can be wrong in any way, and none may end the run
                 outcomes[index] = first_line(error)
-        for tools, processors, prompts in groups.values():
-            if prompts:
-                outcomes.update(zip(prompts, self._generate(list(prompts.values()), tools, processors), strict=True))
+        for generation, prompts in groups.items():
+            outcomes.update(zip(prompts, _generate(generation, list(prompts.values())), strict=True))
         return [outcomes[index] for index in range(len(records))]
 
-    def _generate(
-        self, prompts: list[torch.Tensor], tools: list[Tool] | None, processors: list[Any]
-    ) -> list[Reply | str]:
-        callable_tools = tools_to_parse(tools, self._settings.tool_choice)
-        try:
-            limit = self._settings.max_new_tokens
-            return [
-                *generate_replies(
-                    self._model, self._tokenizer, prompts, callable_tools, processors, max_new_tokens=limit
-                )
-            ]
-        except (torch.OutOfMemoryError, GrammarTooComplex) as error:
-            if len(prompts) == 1:
-                return [first_line(error)]
-        # Outside the handler, so that the failed attempt's memory is free again.
-        half = len(prompts) // 2
-        return self._generate(prompts[:half], tools, processors) + self._generate(prompts[half:], tools, processors)
+    def _generation(self, own_tools: Any) -> Generation:
+        given = self._options if own_tools is None else {**self._options, "tools": own_tools}
+        return Generation(self._model, self._tokenizer, Options.read(given))
+
+
+def _generate(generation: Generation, prompts: list[torch.Tensor]) -> list[Reply | str]:
+    try:
+        return [*generate_replies(generation, prompts)]
+    except (torch.OutOfMemoryError, GrammarTooComplex) as error:
+        if len(prompts) == 1:
+            return [first_line(error)]
+    # Outside the handler, so that the failed attempt's memory is free again.
+    half = len(prompts) // 2
+    return _generate(generation, prompts[:half]) + _generate(generation, prompts[half:])
 
 
 def _read_row(record: Record) -> tuple[Any, Any]:

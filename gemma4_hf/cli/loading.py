@@ -8,8 +8,8 @@ from types import ModuleType
 from typing import Any
 
 from ..demo import CHECKPOINT
-from ..parsing.tools import Tool, read_tools
 from ..parsing.vocabulary import vocabulary_of
+from ..tools.tool import Tool, read_tools
 from .errors import UserError, first_line
 from .files import open_text, read_records
 
@@ -45,20 +45,30 @@ def load_tools(path: Path | None) -> list[Tool] | None:
     """The public functions that a Python file defines, or the schemas in a JSON file."""
     if path is None:
         return None
-    if path.suffix == ".py":
-        specs = _functions_in(path)
-    else:
-        with open_text(path) as file:
-            records = list(read_records(file))
-        if bad := next((record for record in records if record.error), None):
-            raise UserError(f"{path}, line {bad.line}: {bad.error}.")
-        specs = [record.value for record in records]
+    specs = _functions_in(path) if path.suffix == ".py" else _json_values(path)
     if not specs:
         raise UserError(f"{path} defines no tools. Write a function with type hints and a docstring, or a JSON schema.")
     try:
         return read_tools(specs)
     except (TypeError, ValueError) as error:
         raise UserError(f"{path}: {error}") from None
+
+
+def load_schema(path: Path | None) -> Any:
+    if path is None:
+        return None
+    schemas = _json_values(path)
+    if len(schemas) != 1 or not isinstance(schemas[0], dict):
+        raise UserError(f'{path} must hold one JSON Schema, such as {{"type": "object", "properties": ...}}.')
+    return schemas[0]
+
+
+def _json_values(path: Path) -> list[Any]:
+    with open_text(path) as file:
+        records = list(read_records(file))
+    if bad := next((record for record in records if record.error), None):
+        raise UserError(f"{path}, line {bad.line}: {bad.error}.")
+    return [record.value for record in records]
 
 
 def _functions_in(path: Path) -> list[Any]:

@@ -10,7 +10,7 @@ from typing import Any, TextIO
 from ..display.text import to_json
 from ..parsing.parser import parse
 from ..parsing.reply import Reply
-from ..parsing.tools import Tool
+from ..tools.tool import Tool
 from .errors import UserError, report
 from .files import NOT_UNICODE, Record, has_bad_bytes, open_text, read_records
 

@@ -1,58 +1,40 @@
 """The guard against loops."""
 
-from typing import Any
-
-import torch
-from transformers import StoppingCriteria
-
-from ..parsing.markers import CALL, THOUGHT, THOUGHT_END, TURN_END
-from .token_ids import FIRST_BYTE, FIRST_CHARACTER
-from .turn_scan import TurnScanner
+from ..parsing.markers import CALL, THOUGHT
+from .criteria import RowCriteria
+from .token_ids import is_single_character
+from .tracker import Row
 
 _LONGEST_UNIT = 256
 _REPEATS = 4
 _SPAN_IN_THOUGHT = 192
 _SPAN_ELSEWHERE = 320
+_SAMPLE = _SPAN_IN_THOUGHT // 2  # the newest tokens, whose earlier occurrence gives the length of the unit
 # Tables and arrays rightly repeat. They are told by being spelt mostly in single characters, as digits always are.
 _DATA_SHARE = 0.6
 _DATA_REPEATS = 128
 _LONGEST_SPAN = 2048
 
 
-class RepetitionCriteria(StoppingCriteria):
+class RepetitionCriteria(RowCriteria):
     """Stops a row whose turn repeats the same tokens over and over: a word, a sentence, a thought or a call."""
 
-    def __init__(self) -> None:
-        self._scanner = TurnScanner(THOUGHT, THOUGHT_END)
-
-    def __call__(self, input_ids: torch.Tensor, scores: Any = None, **kwargs: Any) -> torch.Tensor:
-        if input_ids.shape[1] <= _SPAN_IN_THOUGHT:
-            return torch.zeros(len(input_ids), dtype=torch.bool, device=input_ids.device)
-        recent = input_ids[:, -_LONGEST_SPAN - _LONGEST_UNIT :].flip(1)  # newest first
-        ages = torch.arange(recent.shape[1], device=recent.device)
-        unit = _shortest_period(recent)
-        earlier = ages + unit
-        repeats = (recent == recent.gather(1, earlier.clamp(max=len(ages) - 1))) & (earlier < len(ages))
-        span = torch.where(repeats & ~self._scanner.is_boundary(recent), len(ages), ages).amin(1, keepdim=True) + unit
-
-        thinking = self._scanner.scan(input_ids).latest[:, -1:] == THOUGHT.id
-        needed = torch.maximum(torch.where(thinking, _SPAN_IN_THOUGHT, _SPAN_ELSEWHERE), _REPEATS * unit)
-        needed_for_data = torch.maximum(needed, (_DATA_REPEATS * unit).clamp(max=_LONGEST_SPAN))
-        return (span >= torch.where(_is_data(recent[:, :_LONGEST_UNIT], unit), needed_for_data, needed))[:, 0]
+    def _stops(self, row: Row) -> bool:
+        written = row.length - row.place.turn_start
+        if written < _SPAN_IN_THOUGHT or not (unit := _shortest_period(row.ids)):
+            return False
+        span = max(_SPAN_IN_THOUGHT if row.place.phase == "thought" else _SPAN_ELSEWHERE, _REPEATS * unit)
+        if _is_data(row.ids[-unit:]):
+            span = max(span, min(_DATA_REPEATS * unit, _LONGEST_SPAN))
+        return span <= written and row.ids[-span:-unit] == row.ids[unit - span :]
 
 
-def _shortest_period(recent: torch.Tensor) -> torch.Tensor:
-    """The least shift under which the newest tokens match older ones, or the longest shift if there is none."""
-    width = _SPAN_IN_THOUGHT // 2
-    newest = recent[:, : width + _LONGEST_UNIT].int()
-    shifted = newest[:, 1:].unfold(1, width, 1)
-    differs = (shifted ^ newest[:, None, :width]).amax(2) != 0
-    shifts = torch.arange(1, shifted.shape[1] + 1, device=recent.device)
-    return torch.where(differs, _LONGEST_UNIT, shifts).amin(1, keepdim=True)
+def _shortest_period(ids: list[int]) -> int | None:
+    recent = "".join(map(chr, ids[-_SAMPLE - _LONGEST_UNIT :]))  # as text, for its fast search
+    earlier = recent.rfind(recent[-_SAMPLE:], 0, -1)
+    return None if earlier < 0 else len(recent) - _SAMPLE - earlier
 
 
-def _is_data(newest: torch.Tensor, unit: torch.Tensor) -> torch.Tensor:
-    in_unit = torch.arange(newest.shape[1], device=newest.device) < unit
-    is_character = (newest >= FIRST_CHARACTER) | ((newest > TURN_END.id) & (newest < FIRST_BYTE))
-    has_structure = (in_unit & ((newest == CALL.id) | (newest == THOUGHT.id))).any(1, keepdim=True)
-    return ((in_unit & is_character).sum(1, keepdim=True) >= _DATA_SHARE * unit) & ~has_structure
+def _is_data(unit: list[int]) -> bool:
+    has_structure = CALL.id in unit or THOUGHT.id in unit
+    return not has_structure and sum(map(is_single_character, unit)) >= _DATA_SHARE * len(unit)

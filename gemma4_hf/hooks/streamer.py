@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Any
 from transformers import TextIteratorStreamer
 
 from ..parsing.events import Emit, Event, Finish
+from ..parsing.ids import IdReader
+from ..parsing.markers import PAD, Marker
 from ..parsing.parser import as_prompt
 from ..parsing.reply import Reply
-from ..parsing.tools import ToolSpecs, read_tools
 from ..parsing.turn import Turn
-from ..parsing.vocabulary import text_tokenizer, vocabulary_of
+from ..parsing.vocabulary import IdDecoder, text_tokenizer, vocabulary_of
+from ..tools.tool import ToolSpecs, read_tools
 from .caller import generate_frame, saved_vocabulary
 from .outbox import Outbox
-from .row import Row
 
 if TYPE_CHECKING:
     import torch
@@ -64,7 +65,7 @@ class Gemma4Streamer(TextIteratorStreamer):
         self._text, self._events = Outbox(), Outbox()
         self.text_queue = self._text.queue  # type: ignore[assignment]
         self._hide_markers = bool(decode_kwargs.get("skip_special_tokens"))
-        self._rows: list[Row] = []
+        self._rows: list[IdReader] = []
         self._finishes_read = 0
         self._prompt_site: tuple[object, int] | None = None
 
@@ -140,11 +141,13 @@ class Gemma4Streamer(TextIteratorStreamer):
         self._events.begin()
         vocabulary = saved_vocabulary() if self._vocabulary is None else self._vocabulary
         prompts, emit = _as_rows(ids), self._event_sink()
-        self._rows = [
-            Row(Turn(emit, as_prompt(prompt, vocabulary), self._tools, self._strict, index), vocabulary)
-            for index, prompt in enumerate(prompts)
-        ]
-        self._rows[0].echo_to(self._text_sink(), self._hide_markers, prompt=() if self.skip_prompt else prompts[0])
+        for index, prompt in enumerate(prompts):
+            turn = Turn(emit, as_prompt(prompt, vocabulary), self._tools, self._strict, index)
+            self._rows.append(IdReader(turn, vocabulary, finish_early=True))  # a row needn't wait for its batch
+        echo = self._rows[0].echo = self._text_sink()
+        for piece in () if self.skip_prompt else IdDecoder(vocabulary).decode_all(prompts[0]):
+            if piece and piece is not PAD:
+                echo(piece)
         self._prompt_site = _call_site()
         self.next_tokens_are_prompt = False
 
@@ -171,7 +174,15 @@ class Gemma4Streamer(TextIteratorStreamer):
 
     def _text_sink(self) -> Callable[[str], object]:
         is_overridden = type(self).on_finalized_text is not Gemma4Streamer.on_finalized_text
-        return self.on_finalized_text if is_overridden else self.text_queue.put
+        send = self.on_finalized_text if is_overridden else self.text_queue.put
+
+        def echo(piece: str) -> None:
+            if type(piece) is not Marker:
+                send(piece)
+            elif not self._hide_markers:
+                send(str(piece))
+
+        return echo
 
 
 def _as_rows(ids: list[Any]) -> list[list[int]]:

@@ -1,7 +1,6 @@
 """The logits processor that makes calls fit their schemas."""
 
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,16 +8,16 @@ import torch
 from llguidance import LLMatcher
 from transformers import LogitsProcessor
 
-from ..parsing.tools import Tool, ToolSpecs, read_tools
+from ..tools.choice import ToolChoice, choose_tools
+from ..tools.tool import ToolSpecs, read_tools
 from .checks import check_one_token_at_a_time
 from .grammar.answers import answer_grammar
 from .grammar.compiler import call_grammar
 from .grammar.engine import engine_for
 from .grammar.masks import Mask, Masker, set_bits
+from .grammar.matching import Matching
 from .grammar.policy import Policy, Rule
-from .grammar.rows import Row, Rows
-
-ToolChoice = str | Mapping[str, Any]
+from .tracker import Row, follow
 
 
 class GrammarTooComplex(RuntimeError):
@@ -52,7 +51,7 @@ class ToolCallLogitsProcessor(LogitsProcessor):
         callable_tools, must_call = choose_tools(read_tools(tools) or [], tool_choice)
         self._policy = Policy(bool(callable_tools), must_call, parallel, json_answer=response_schema is not None)
         self._engine = engine_for(tokenizer)
-        self._rows = Rows(self._engine)
+        self._matchings: dict[tuple[str, int], Matching] = {}  # by grammar and row
         self._masker = Masker()
         self._grammars: dict[str, LLMatcher] = {}
         unenforced: set[str] = set()
@@ -76,17 +75,21 @@ class ToolCallLogitsProcessor(LogitsProcessor):
 
     def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
         check_one_token_at_a_time(self, scores)
-        rows = self._rows.follow(input_ids)
-        rules = [self._policy.rule(row.places[-1]) for row in rows]
+        rows = follow(input_ids)
+        rules = [self._policy.rule(row.place) for row in rows]
         if rules[0].free and len(set(rules)) == 1:
             return self._masker.ban(scores, rules[0].banned) if rules[0].banned else scores
         masks = np.zeros((len(rows), (scores.shape[1] + 7) // 8), dtype=np.uint8)
-        for row, rule, mask in zip(rows, rules, masks, strict=True):
-            self._fill(mask, row, rule)
+        for index, (row, rule) in enumerate(zip(rows, rules, strict=True)):
+            self._fill(masks[index], row, rule, self._matcher(rule.grammar, index, row) if rule.grammar else None)
         return self._masker.apply(scores, masks)
 
-    def _fill(self, mask: Mask, row: Row, rule: Rule) -> None:
-        matcher = row.matcher(self._grammars[rule.grammar]) if rule.grammar else None
+    def _matcher(self, grammar: str, index: int, row: Row) -> LLMatcher | None:
+        if (grammar, index) not in self._matchings:
+            self._matchings[grammar, index] = Matching(self._grammars[grammar])
+        return self._matchings[grammar, index].after([] if row.place.phase == "ready" else row.since(row.place.start))
+
+    def _fill(self, mask: Mask, row: Row, rule: Rule, matcher: LLMatcher | None) -> None:
         if matcher:
             bits = np.frombuffer(matcher.compute_bitmask(), dtype=np.uint8)[: len(mask)]
             mask[: len(bits)] = bits
@@ -99,19 +102,3 @@ class ToolCallLogitsProcessor(LogitsProcessor):
             mask.fill(0xFF)
         set_bits(mask, rule.allowed, allowed=True)
         set_bits(mask, rule.banned, allowed=False)
-
-
-def choose_tools(tools: list[Tool], choice: ToolChoice) -> tuple[list[Tool], bool]:
-    """The tools that may be called, and whether one must be."""
-    if choice in ("auto", "none"):
-        return (tools if choice == "auto" else []), False
-    if not tools:
-        raise ValueError(f"tool_choice={choice!r} needs tools. Pass some, or use tool_choice='auto'.")
-    if choice == "required":
-        return tools, True
-    named = choice.get("function", choice) if isinstance(choice, Mapping) else choice
-    name = named.get("name") if isinstance(named, Mapping) else named
-    if not (chosen := [tool for tool in tools if tool.name == name]):
-        names = ", ".join(repr(tool.name) for tool in tools)
-        raise ValueError(f"tool_choice={choice!r} names no tool. Use 'auto', 'none', 'required' or one of {names}.")
-    return chosen, True

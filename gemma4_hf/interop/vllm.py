@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from ..parsing.faults import MISSING_OPEN_MARKER
+from ..parsing.calls.faults import MISSING_OPEN_MARKER
 from ..parsing.markers import (
     CALL,
     CALL_END,

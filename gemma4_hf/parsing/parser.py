@@ -2,12 +2,13 @@
 
 from typing import Any
 
+from ..tools.tool import ToolSpecs, read_tools
 from .events import Event
-from .markers import END_IDS, PAD, split_markers, split_unfinished_marker
+from .ids import IdReader
+from .markers import PAD, split_markers, split_unfinished_marker
 from .memory import PACK_EVERY
 from .prompt import Prompt, guess_prompt, read_prompt
 from .reply import Reply
-from .tools import ToolSpecs, read_tools
 from .turn import Turn, discard
 from .vocabulary import IdDecoder, Vocabulary, vocabulary_of
 
@@ -35,7 +36,7 @@ class Parser:
         vocabulary = None if tokenizer is None else vocabulary_of(tokenizer)
         self._events: list[Event] = []
         self._turn = Turn(self._events.append, as_prompt(prompt, vocabulary), read_tools(tools), strict)
-        self._decoder = None if vocabulary is None else IdDecoder(vocabulary)
+        self._ids = None if vocabulary is None else IdReader(self._turn, vocabulary)
         self._unfinished_marker = ""
         self._from_ids = False
         self._chunks = 0
@@ -53,16 +54,14 @@ class Parser:
     def feed_ids(self, ids: Ids) -> list[Event]:
         """Read more token ids."""
         self._check_open()
-        if self._decoder is None:
+        if self._ids is None:
             raise ValueError("Reading ids needs a tokenizer: use Parser(tokenizer=...), or feed() with text.")
         ids = _as_ids(ids)
         if self._unfinished_marker:
             self._release_held()
         self._from_ids = True
         for token_id in ids:
-            if not self._turn.ended:
-                self._turn.tokens += token_id != PAD.id
-                self._turn.feed(self._decoder.decode(token_id))
+            self._ids.feed(token_id)
         return self._take_events()
 
     def close(self) -> list[Event]:
@@ -77,8 +76,10 @@ class Parser:
         return self._turn.reply
 
     def _release_held(self) -> None:
-        self._turn.feed([self._unfinished_marker, self._decoder.finish() if self._decoder else ""])
+        self._turn.feed([self._unfinished_marker])
         self._unfinished_marker = ""
+        if self._ids:
+            self._ids.release_bytes()
 
     def _check_open(self) -> None:
         if self._turn.final:
@@ -95,7 +96,11 @@ class Parser:
 
 def parse(text: str, *, prompt: str | None = None, tools: ToolSpecs | None = None, strict: bool = False) -> Reply:
     """Parse a whole turn, decoded with its special tokens kept. The options are those of `Parser`."""
-    return _parse_whole(split_markers(_as_text(text)), prompt, None, tools, strict)
+    pieces = split_markers(_as_text(text))
+    start = guess_prompt(pieces) if prompt is None else as_prompt(prompt, None)
+    turn = Turn(discard, start, read_tools(tools), strict)
+    turn.feed(pieces)
+    return turn.finish(from_ids=False)
 
 
 def parse_ids(
@@ -103,24 +108,12 @@ def parse_ids(
 ) -> Reply:
     """Parse the ids that were generated for one sequence, without the prompt's. The options are those of `Parser`."""
     vocabulary, ids = vocabulary_of(tokenizer), _as_ids(ids)
-    end = next((index + 1 for index, token_id in enumerate(ids) if token_id in (*END_IDS, PAD.id)), len(ids))
-    pieces = IdDecoder(vocabulary).decode_all(ids[:end])
-    return _parse_whole(pieces, prompt, vocabulary, tools, strict, tokens=end - ids[:end].count(PAD.id))
-
-
-def _parse_whole(
-    pieces: list[str],
-    prompt: Any,
-    vocabulary: Vocabulary | None,
-    tools: ToolSpecs | None,
-    strict: bool,
-    tokens: int = 0,
-) -> Reply:
-    start = guess_prompt(pieces) if prompt is None else as_prompt(prompt, vocabulary)
-    turn = Turn(discard, start, read_tools(tools), strict)
-    turn.tokens = tokens
-    turn.feed(pieces)
-    return turn.finish(from_ids=vocabulary is not None)
+    start = guess_prompt(IdDecoder(vocabulary).decode_all(ids)) if prompt is None else as_prompt(prompt, vocabulary)
+    reader = IdReader(Turn(discard, start, read_tools(tools), strict), vocabulary)
+    for token_id in ids:
+        reader.feed(token_id)
+    reader.close()
+    return reader.turn.reply
 
 
 def as_prompt(prompt: str | Ids | None, vocabulary: Vocabulary | None) -> Prompt:

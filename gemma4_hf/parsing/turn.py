@@ -7,15 +7,15 @@ left for the next state. Text that can't be placed yet waits in `_held`, until m
 import re
 from collections.abc import Callable, Collection, Iterable
 
-from .call import Call
+from ..tools.shapes import Shape
+from ..tools.tool import Tool
+from .calls.call import Call
 from .channel import Channel
 from .events import ContentDelta, Emit, Finish, ReasoningDelta
 from .markers import CALL, ENDS_OUTPUT, LABEL, THOUGHT, THOUGHT_END, Marker
 from .memory import pack
 from .prompt import Prompt
 from .reply import FinishReason, InvalidCall, Reply, ToolCall
-from .schemas import Shape
-from .tools import Tool
 from .unmarked import Fences, Opening
 
 _State = Callable[[str], str | None]

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from .tools import is_tool_name
+from ..tools.tool import is_tool_name
 
 _CLOSING_TAGS = {
     "call:": (),

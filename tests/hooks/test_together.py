@@ -4,7 +4,6 @@ import random
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from transformers import LogitsProcessorList
 
@@ -91,18 +90,6 @@ def test_scores_keep_their_form_and_are_not_changed_in_place(tokenizer, device, 
     assert result[:, len(tokenizer) :].isinf().all() == ("⟦" in prompt)
 
 
-@pytest.mark.parametrize("length", [1, 5, 3000])
-def test_the_budget_and_criteria_read_nothing_back(tokenizer, length):
-    """A fake tensor raises if its values are read, or if it meets a tensor of another device."""
-    budget, stops = processors(tokenizer)[0], criteria()
-    with FakeTensorMode():
-        ids = torch.zeros(2, length, dtype=torch.long, device="meta")
-        scores = budget(ids, torch.zeros(2, 1000, dtype=torch.bfloat16, device="meta"))
-        assert (scores.device.type, scores.dtype) == ("meta", torch.bfloat16)
-        for done in (stop(ids, None) for stop in stops):
-            assert (done.device.type, done.dtype, done.shape) == ("meta", torch.bool, (2,))
-
-
 class Copies(TorchFunctionMode):
     """Records the size of what would cross between a device and the host."""
 
@@ -131,6 +118,25 @@ def test_the_grammar_makes_one_small_copy_each_way(tokenizer):
         assert len(copies.down) == 1 and copies.down[0] <= 3 * 8 * 130
         uploads.add(tuple(copies.up))
     assert uploads == {(), (3 * ((len(tokenizer) + 7) // 8),)}
+
+
+def test_all_hooks_share_one_small_copy_a_step(tokenizer):
+    ids = torch.tensor([encode(tokenizer, "x" * 3000 + THINKING + "y" * 300)] * 2)
+    steering, stops, scores = processors(tokenizer), criteria(), torch.zeros(2, len(tokenizer), device="meta")
+    stops[0](ids[:, :3000], None)
+    for length in range(3001, ids.shape[1]):
+        with Copies() as copies:
+            step = ids[:, :length]
+            assert all(stop(step, None).shape == (2,) for stop in stops)
+            assert all(processor(step, scores).is_meta for processor in steering)
+        assert len(copies.down) == 1 and copies.down[0] <= 2 * 8 * 130
+
+
+def test_ids_that_are_changed_in_place_are_read_again(tokenizer):
+    ids, stop = torch.tensor([encode(tokenizer, NEW_TURN + "xy")]), TurnEndCriteria()
+    assert not stop(ids, None)
+    ids[0, -1] = 106
+    assert stop(ids, None)
 
 
 @pytest.mark.parametrize("index", [0, 1])

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from gemma4_hf import ToolCallLogitsProcessor, build_prompt, parse, parse_ids
-from gemma4_hf.parsing.schemas import standard_form
+from gemma4_hf.tools.schemas import standard_form
 
 from ..models import encode, generate
 from ..support import NEW_TURN, g, tool, user

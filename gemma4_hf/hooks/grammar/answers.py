@@ -5,7 +5,7 @@ from typing import Any
 
 from llguidance import LLMatcher
 
-from ...parsing.schemas import standard_form
+from ...tools.schemas import standard_form
 from .compiler import json_grammar
 from .keywords import NEVER_ENFORCED, one_of_overlaps
 

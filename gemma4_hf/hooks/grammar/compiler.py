@@ -8,8 +8,8 @@ from typing import Any
 from llguidance import LLMatcher
 
 from ...parsing.markers import CALL_END, DELIMITER
-from ...parsing.schemas import TYPES, Branch, Schema, branches, item_schemas
-from ...parsing.tools import Tool
+from ...tools.schemas import TYPES, Branch, Schema, branches, item_schemas
+from ...tools.tool import Tool
 from . import keywords, patterns
 
 # Forcing would impose one tokenisation of fixed text, which need not be the model's own.

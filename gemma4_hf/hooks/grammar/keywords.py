@@ -3,7 +3,7 @@
 from itertools import combinations
 from typing import Any
 
-from ...parsing.schemas import LOST, Branch, Schema, branches
+from ...tools.schemas import LOST, Branch, Schema, branches
 
 NEVER_ENFORCED = {
     "": ("not", "if", "$dynamicRef"),

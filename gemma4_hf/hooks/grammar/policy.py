@@ -3,36 +3,11 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from ...parsing.markers import BOS, BOUNDARIES, CALL, CALL_END, END_IDS, PAD, RESPONSE_END, THOUGHT, THOUGHT_END, TURN
+from ...parsing.markers import BOUNDARIES, CALL, END_IDS, THOUGHT
+from ..place import Place
 
 _LEAVE_TURN = tuple(sorted(marker.id for marker in BOUNDARIES))
 _MOST_THOUGHTS = 2  # large models' prompts already hold an empty one
-
-
-class Place(NamedTuple):
-    phase: Literal["ready", "thought", "call", "answer", "ended", "header"] = "ready"
-    start: int = 0  # the position where the call's body or the answer began
-    calls: int = 0
-    thoughts: int = 0
-
-    def after(self, token_id: int, position: int, spelling: bytes) -> "Place":
-        if token_id in END_IDS:
-            return Place("ended")
-        if token_id == TURN.id:
-            return Place("header")
-        if token_id in (BOS.id, RESPONSE_END.id) or (self.phase == "header" and b"\n" in spelling):
-            return Place()
-        if self.phase == "call":
-            return Place("ready", 0, self.calls + 1, self.thoughts) if token_id == CALL_END.id else self
-        if self.phase in ("ended", "header") or token_id == PAD.id:
-            return self
-        if token_id == CALL.id:
-            return Place("call", position + 1, self.calls, self.thoughts)
-        if token_id == THOUGHT.id:
-            return Place("thought", 0, self.calls, self.thoughts + 1)
-        if self.phase == "thought":
-            return self._replace(phase="ready") if token_id == THOUGHT_END.id else self
-        return self._replace(phase="answer", start=position) if self.phase == "ready" else self
 
 
 class Rule(NamedTuple):

@@ -6,16 +6,16 @@ import re
 from collections.abc import Mapping
 from string import punctuation
 
+from ...tools.shapes import Shape
+from ...tools.tool import is_tool_name
+from ..events import Emit, ToolCallDelta, ToolCallEnd, ToolCallError, ToolCallStart
+from ..markers import CALL, CALL_END, DELIMITER, THOUGHT, Marker
+from ..memory import DeltaCache, pack
+from ..reply import InvalidCall, ToolCall
 from . import faults
 from .arguments import Arguments
-from .events import Emit, ToolCallDelta, ToolCallEnd, ToolCallError, ToolCallStart
 from .faults import Malformed, Step, excerpt
-from .markers import CALL, CALL_END, DELIMITER, THOUGHT, Marker
-from .memory import DeltaCache, pack
-from .reply import InvalidCall, ToolCall
-from .schemas import Shape
 from .skipping import Skipper
-from .tools import is_tool_name
 
 _split_at_marks = re.compile(r"""([][{}(),:="'\\])""").split
 _continues_arguments = re.compile(r"\s*[][{}(),:]|[\w.$-]{1,64}[:=]").match

@@ -9,18 +9,18 @@ from transformers import Pipeline, TextGenerationPipeline
 from transformers.pipelines.base import pad_collate_fn
 from transformers.utils.chat_template_utils import Chat as StockChat
 
-from ..parsing.parser import parse_ids
-from ..parsing.reply import Reply
-from ..parsing.tools import read_tools
-from ..parsing.vocabulary import vocabulary_of
-from .history import read_history, take_prefill
-from .prompt import encode_chat
-from .steering import processors_for, to_model, tools_to_parse, with_hooks
+from .generation.generation import Generation, read_reply
+from .generation.models import to_model
+from .generation.options import NAMES, Options
+from .parsing.reply import Reply
+from .parsing.vocabulary import vocabulary_of
+from .prompts.build import encode_chat
+from .prompts.history import read_history, take_prefill
 
-_OPTIONS = ("tools", "thinking", "thinking_budget", "tool_choice", "streamer")
+_OPTIONS = {*NAMES, "enable_thinking", "streamer"}
+_STAGES = ("_preprocess_params", "_forward_params", "_postprocess_params")
 _KINDS = {"TextGenerationPipeline", "ImageTextToTextPipeline", "AnyToAnyPipeline"}
-# Stock pipelines merge the options of construction and call key by key, so each of ours has its own, with this prefix.
-_OURS = "gemma4_"
+_OURS = "gemma4_options"  # the keyword under which each stage gets our options
 
 if TYPE_CHECKING:
     _Stock = Any
@@ -35,15 +35,19 @@ class _Parsing(_Stock):  # type: ignore[misc]
         return super().__call__(*map(_with_content, inputs), **options)
 
     def _sanitize_parameters(self, **options: Any) -> tuple[dict[str, Any], ...]:
-        if "enable_thinking" in options:
-            options.setdefault("thinking", options.pop("enable_thinking"))
-        if "tools" in options:
-            options["tools"] = read_tools(options["tools"])
-        ours = {_OURS + name: options.pop(name) for name in _OPTIONS if name in options}
-        return tuple({**stage, **ours} for stage in super()._sanitize_parameters(**options))
+        """Called first with the options of construction, and then with those of each call."""
+        given = {name: options.pop(name) for name in _OPTIONS & options.keys()}
+        if "enable_thinking" in given:
+            given.setdefault("thinking", given.pop("enable_thinking"))
+        stages = super()._sanitize_parameters(**options)
+        if not hasattr(self, "_made_with"):
+            self._made_with = given
+            return tuple(stages)
+        ours = _with_pipeline_defaults(self._made_with | given)
+        return tuple({**stage, _OURS: ours} for stage in stages)
 
     def preprocess(self, inputs: Any, **options: Any) -> Any:
-        ours = _take_ours(options)
+        ours: Options = options.pop(_OURS)
         if isinstance(inputs, list) and inputs and isinstance(inputs[0], Mapping):
             inputs = StockChat(_with_content(inputs))  # a chat from a dataset
         if not hasattr(inputs, "messages"):
@@ -51,11 +55,11 @@ class _Parsing(_Stock):  # type: ignore[misc]
         if options.get("truncation"):
             raise ValueError("Truncating a chat would cut off the model's turn. Drop old messages instead.")
         variables = dict(options.get("tokenizer_encode_kwargs") or {})
-        thinking = ours.get("thinking", variables.pop("enable_thinking", False))
+        thinking = variables.pop("enable_thinking", False) or ours.thinking
         encoded = encode_chat(
             self._encoder,
             inputs.messages,
-            ours.get("tools"),
+            ours.tools,
             thinking,
             continue_last=options.get("continue_final_message") is not False,
             template_options=variables,
@@ -66,37 +70,31 @@ class _Parsing(_Stock):  # type: ignore[misc]
         return {**to_model(encoded, self.model), "text": inputs}
 
     def _forward(self, model_inputs: Any, **options: Any) -> Any:
-        ours = _take_ours(options)
-        generate = options if self._is_text_only else dict(options.get("generate_kwargs") or {})
-        if "streamer" in ours:
-            generate["streamer"] = ours["streamer"]
-        choice = ours.get("tool_choice")
-        processors = processors_for(
-            self._encoder,
-            ours.get("tools"),
-            ours.get("thinking_budget"),
-            choice or "auto",
-            constrain=choice is not None,
-        )
-        if "generation_config" not in generate:  # with_hooks sets these, which would hide those of construction
-            made_with = self._generate_kwargs if hasattr(self, "_generate_kwargs") else vars(self.generation_config)
-            generate = {name: made_with.get(name) for name in ("eos_token_id", "pad_token_id")} | generate
-        generate = with_hooks(self.model, generate, processors)
+        ours: Options = options.pop(_OURS)
+        given = options if self._is_text_only else options.get("generate_kwargs") or {}
+        given = {**self._stock_settings(given), **ours.generate, **given}
+        generate = Generation(self.model, self._encoder, replace(ours, generate=given)).arguments(default_limit=None)
         return super()._forward(model_inputs, **(generate if self._is_text_only else {"generate_kwargs": generate}))
 
+    def _stock_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """What the stock class would add later, by when our own values would hide it."""
+        if "generation_config" in given:
+            return {}
+        made_with = self._generate_kwargs if hasattr(self, "_generate_kwargs") else vars(self.generation_config)
+        return {name: made_with.get(name) for name in ("eos_token_id", "pad_token_id")}
+
     def postprocess(self, model_outputs: Any, **options: Any) -> list[dict[str, Any]]:
-        ours = _take_ours(options)
+        ours: Options = options.pop(_OURS)
         wanted = getattr(options.get("return_type"), "name", "FULL_TEXT")
         sequences, prompt_ids = model_outputs["generated_sequence"], model_outputs["input_ids"]
         sequences = sequences.reshape(-1, sequences.shape[-1])
         prompts = model_outputs["prompt_text"]
         prompts = prompts if isinstance(prompts, list) else [prompts]
         start = 0 if prompt_ids is None else prompt_ids.shape[-1]
-        tools = tools_to_parse(ours.get("tools"), ours.get("tool_choice"))
         records = []
         for index, ids in enumerate(sequences):
             prompt = prompts[index * len(prompts) // len(sequences)]
-            reply = parse_ids(ids[start:], self._encoder, prompt=ids[:start], tools=tools)
+            reply = read_reply(self._encoder, ours, ids, start)
             record = self._stock_fields(model_outputs, index, prompt)
             if wanted == "TENSORS":
                 record["generated_token_ids"] = ids.tolist() if self._is_text_only else ids
@@ -131,7 +129,7 @@ class Gemma4Pipeline(_Parsing, TextGenerationPipeline):  # type: ignore[misc]
     """`pipeline("text-generation", model=..., pipeline_class=Gemma4Pipeline)`.
 
     Each result keeps its stock shape, with the parsed message in it, and gains `"reply"`. Beside the stock options it
-    takes `tools`, `thinking`, `thinking_budget`, `streamer`, and `tool_choice`, which turns the grammar on.
+    takes a `streamer` and the options of `stream`. The grammar and the loop guard are off unless asked for.
     """
 
 
@@ -151,13 +149,10 @@ def with_parsing(pipe: Pipeline) -> Any:
     except ValueError:  # transformers 5.5 would refuse every batch, because audio pads on the other side
         parsing.feature_extractor = None
     # Options given when the pipeline was made were sorted by the stock class.
-    made_with = {
-        name: value for name, value in pipe._preprocess_params.items() if name in (*_OPTIONS, "enable_thinking")
-    }
-    stages = ("_preprocess_params", "_forward_params", "_postprocess_params")
-    for stage, ours in zip(stages, parsing._sanitize_parameters(**made_with), strict=True):
-        kept = {name: value for name, value in getattr(pipe, stage).items() if name not in made_with}
-        setattr(parsing, stage, {**ours, **kept})
+    made_with = {name: value for name, value in pipe._preprocess_params.items() if name in _OPTIONS}
+    parsing._sanitize_parameters(**made_with)
+    for stage in _STAGES:
+        setattr(parsing, stage, {name: value for name, value in getattr(pipe, stage).items() if name not in made_with})
     return parsing
 
 
@@ -166,8 +161,10 @@ def _parsing_class(stock: type) -> type:
     return Gemma4Pipeline if stock is TextGenerationPipeline else type(stock.__name__, (_Parsing, stock), {})
 
 
-def _take_ours(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: options.pop(_OURS + name) for name in _OPTIONS if _OURS + name in options}
+def _with_pipeline_defaults(given: Mapping[str, Any]) -> Options:
+    given = {name: value for name, value in given.items() if value is not None}
+    asks_for_grammar = "tool_choice" in given or "response_schema" in given
+    return Options.read({"constrain": asks_for_grammar, "stop_loops": False, **given})
 
 
 def _with_content(inputs: Any) -> Any:

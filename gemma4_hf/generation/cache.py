@@ -9,7 +9,7 @@ import torch
 from transformers import DynamicCache
 
 from ..parsing.markers import TURN
-from .steering import is_diffusion, setting
+from .models import is_diffusion, setting
 
 # With drafts, generate() feeds the whole prompt again on top of a cache, and the logits are silently wrong.
 _RULE_OUT_REUSE = (

@@ -3,8 +3,8 @@
 import json
 from typing import Any
 
-from ..parsing.schemas import LOST, Branch, Schema, branches
-from ..parsing.tools import Tool
+from ..tools.schemas import LOST, Branch, Schema, branches
+from ..tools.tool import Tool
 
 _NOISE = {"title", "$defs", "definitions", "$schema", "$id", "$comment", "discriminator", LOST}
 

@@ -2,11 +2,11 @@
 
 from json.encoder import encode_basestring as encode_string
 
+from ...tools.shapes import Shape
+from ..markers import CALL, CALL_END, DELIMITER, Marker
 from . import faults, strings, values
 from .faults import Malformed, Step, excerpt
 from .loose import Bare, Quoted
-from .markers import CALL, CALL_END, DELIMITER, Marker
-from .schemas import Shape
 from .strings import STRAY_DELIMITER, StringBuffer
 
 MAX_DEPTH = 128

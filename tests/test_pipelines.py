@@ -8,8 +8,8 @@ from transformers.pipelines.pt_utils import KeyDataset
 from gemma4_hf import Gemma4Pipeline, Gemma4Streamer, with_parsing
 from gemma4_hf.demo import add
 
-from ..models import Script, encode, multimodal_model
-from ..support import NEW_TURN, user
+from .models import Script, encode, multimodal_model
+from .support import NEW_TURN, user
 
 TURN = "<|channel>thought\nHm.<channel|>So.⟦add{a:1,b:2}⟧<|tool_response>"
 

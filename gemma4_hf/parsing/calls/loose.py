@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
+from ..markers import CALL, CALL_END, DELIMITER, Marker
 from . import faults, values
 from .faults import Malformed, Step, excerpt
-from .markers import CALL, CALL_END, DELIMITER, Marker
 from .strings import STRAY_DELIMITER
 
 _MARKER_IN_QUOTES = "a quoted string holds a marker; write it between string delimiters"

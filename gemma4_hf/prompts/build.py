@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..parsing.markers import CALL, LABEL, RESPONSE_END, THOUGHT, THOUGHT_END, TURN, TURN_END
-from ..parsing.tools import ToolSpecs, read_tools
 from ..parsing.vocabulary import text_tokenizer, vocabulary_of
+from ..tools.tool import ToolSpecs, read_tools
 from .declarations import declare
 from .escaping import NAME_SUFFIX, Escaper
 from .history import Entry, Messages, Part, read_history, take_prefill

@@ -1,7 +1,7 @@
 """Finding the end of an invalid call."""
 
+from ..markers import CALL, CALL_END, DELIMITER
 from .faults import Step
-from .markers import CALL, CALL_END, DELIMITER
 
 _BEFORE_A_VALUE = frozenset("{[(,:=")
 

@@ -5,9 +5,9 @@ import math
 import re
 from json.encoder import encode_basestring as encode_string
 
+from ...tools.shapes import Shape
 from . import faults
 from .faults import Malformed, excerpt
-from .schemas import Shape
 
 _NUMBER = r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][+-]?[0-9]+)?"
 _PYTHON_LITERALS = {"None": "null", "True": "true", "False": "false"}

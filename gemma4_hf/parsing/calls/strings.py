@@ -3,8 +3,8 @@
 import re
 from json.encoder import encode_basestring as encode_string
 
+from ..markers import CALL_END
 from .faults import Malformed
-from .markers import CALL_END
 from .values import SCALAR, brackets_balance
 
 _KEY = r"""[^\s,:{}\[\]()"'<>=]{1,64}"""

@@ -1,0 +1,21 @@
+"""Generating for several prompts at once."""
+
+from collections.abc import Sequence
+
+import torch
+from torch.nn.functional import pad
+
+from ..parsing.markers import PAD
+from ..parsing.reply import Reply
+from .generation import Generation, read_reply
+from .models import to_model
+
+
+def generate_replies(generation: Generation, prompts: Sequence[torch.Tensor]) -> list[Reply]:
+    """A reply for each prompt, given as a row of ids."""
+    width = max(map(len, prompts))
+    ids = torch.stack([pad(prompt, (width - len(prompt), 0), value=PAD.id) for prompt in prompts])
+    inputs = to_model({"input_ids": ids, "attention_mask": (ids != PAD.id).long()}, generation.model)
+    output = generation.model.generate(**inputs, **generation.arguments())
+    rows = getattr(output, "sequences", output).cpu()
+    return [read_reply(generation.tokenizer, generation.options, row, width) for row in rows]

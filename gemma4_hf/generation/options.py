@@ -1,0 +1,64 @@
+"""The options that `stream`, `Chat`, pipelines and batches share. A new one is added here."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
+
+from ..hooks.checks import check_count
+from ..tools.choice import ToolChoice, choose_tools
+from ..tools.tool import Tool, read_tools
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Options:
+    """The docstring of `stream` says what each one means."""
+
+    tools: list[Tool] | None = None
+    thinking: bool = False
+    thinking_budget: int | None = None
+    wrap_up: str | None = None
+    tool_choice: ToolChoice = "auto"
+    parallel: bool = True
+    response_schema: Any = None
+    constrain: bool = True
+    stop_loops: bool = True
+    generate: Mapping[str, Any] = field(default_factory=dict)  # all others, which are for `generate()` itself
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> "Options":
+        ours = {name: value for name, value in given.items() if name in NAMES}
+        ours["tools"] = read_tools(ours.get("tools"))
+        return cls(**ours, generate={name: value for name, value in given.items() if name not in NAMES})
+
+    def __post_init__(self) -> None:
+        if self.thinking_budget is not None:
+            check_count("thinking_budget", self.thinking_budget, minimum=0)
+        elif self.wrap_up:
+            raise ValueError("wrap_up ends a thought that the budget cuts. Pass a thinking_budget too.")
+        if (self.must_call or self.response_schema is not None) and not self.constrain:
+            raise ValueError("A forced call or a response_schema needs the grammar. Leave out constrain=False.")
+
+    @property
+    def must_call(self) -> bool:
+        return choose_tools(self.tools or [], self.tool_choice)[1]
+
+    @property
+    def tools_to_parse(self) -> list[Tool] | None:
+        """With no tool to call, a line that looks like a call is content."""
+        return [] if self.tool_choice == "none" else self.tools
+
+
+DEFAULTS = {option.name: option.default for option in fields(Options) if option.name != "generate"}
+NAMES = DEFAULTS.keys()
+
+
+def takes_options(function: _Function) -> _Function:
+    """Spell out a function's `**options` for `help()` and editors."""
+    signature = inspect.signature(function)
+    *own, rest = signature.parameters.values()
+    shared = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=DEFAULTS[name]) for name in NAMES]
+    function.__signature__ = signature.replace(parameters=[*own, *shared, rest])  # type: ignore[attr-defined]
+    return function

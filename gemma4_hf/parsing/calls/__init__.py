@@ -1,0 +1,1 @@
+"""The reader of one call, and its repairs."""

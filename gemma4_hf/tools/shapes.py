@@ -1,0 +1,58 @@
+"""What a schema expects at each place in a call's arguments."""
+
+import re
+from functools import cached_property
+from typing import Any
+
+from .schemas import TYPES, Branch, Schema, branches, distinct, item_schemas
+
+
+class Shape:
+    """The types that a schema allows at one place in the arguments. Lazy, because schemas may recurse."""
+
+    def __init__(self, schemas: list[Any], root: Schema) -> None:
+        # Without dropping repeats, a recursive union would double at every level.
+        self._branches = [branch for schema in distinct(schemas) for branch in branches(schema, root)]
+        self._root = root
+        self._inner: dict[str | int, Shape] = {}
+
+    @cached_property
+    def types(self) -> frozenset[str]:
+        types = frozenset(branch.get("type", "") for branch in self._branches)
+        return frozenset(TYPES) if not types or "" in types else types
+
+    @cached_property
+    def _positions(self) -> int:
+        return max((len(item_schemas(branch)[0]) for branch in self._branches), default=0)
+
+    def member(self, key: str) -> "Shape":
+        if key not in self._inner:
+            objects = self._of_type("object")
+            declared = [branch["properties"][key] for branch in objects if key in (branch.get("properties") or ())]
+            others = [_undeclared(branch, key) for branch in objects if key not in (branch.get("properties") or ())]
+            # In a union, the alternatives that name the key speak for it.
+            self._inner[key] = Shape(declared + [other for other in others if other is not None], self._root)
+        return self._inner[key]
+
+    def item(self, index: int) -> "Shape":
+        index = min(index, self._positions)
+        if index not in self._inner:
+            layouts = map(item_schemas, self._of_type("array"))
+            self._inner[index] = Shape(
+                [first[index] if index < len(first) else rest for first, rest in layouts], self._root
+            )
+        return self._inner[index]
+
+    def _of_type(self, name: str) -> list[Branch]:
+        return [branch for branch in self._branches if branch.get("type", name) == name]
+
+
+def _undeclared(branch: Branch, key: str) -> Any:
+    """The schema for a key outside `properties`, or None if the branch doesn't expect one."""
+    for pattern, schema in (branch.get("patternProperties") or {}).items():
+        try:
+            if re.search(pattern, key):
+                return schema
+        except re.error:
+            return True
+    return branch.get("additionalProperties", None if branch.get("properties") else True)
