@@ -141,3 +141,10 @@ def processor_for(tokenizer):
 
     images, audio = Gemma4ImageProcessorPil(max_soft_tokens=70), transformers.Gemma4AudioFeatureExtractor()
     return ImageAndAudioProcessor(audio, images, tokenizer, None, chat_template=tokenizer.chat_template)
+
+
+def allows(processor, tokenizer, text, prompt=NEW_TURN):
+    start = encode(tokenizer, prompt)
+    ids = torch.tensor([start + (encode(tokenizer, text) if isinstance(text, str) else text)])
+    scores = torch.zeros(1, len(tokenizer))
+    return all(processor(ids[:, :end], scores)[0, ids[0, end]] == 0 for end in range(len(start), ids.shape[1]))

@@ -58,6 +58,16 @@ def tool(name="f", required=(), **properties):
     return {"name": name, "parameters": {"type": "object", "properties": properties, "required": list(required)}}
 
 
+def written_call(arguments, reasoning="", name="f"):
+    """A call as Google's template writes it."""
+    from transformers.utils.chat_template_utils import render_jinja_template
+
+    calls = [{"function": {"name": name, "arguments": arguments}}]
+    message = {"role": "assistant", "reasoning": reasoning, "tool_calls": calls}
+    (text,), _ = render_jinja_template([[*user("."), message]], chat_template=google_template("v5"), bos_token="")
+    return text.partition(NEW_TURN)[2]
+
+
 def user(text):
     return [{"role": "user", "content": text}]
 

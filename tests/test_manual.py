@@ -26,7 +26,8 @@ def rows_under(heading):
     section = (
         (ROOT / "docs" / "format.md").read_text(encoding="utf-8").partition(f"### {heading}\n")[2].partition("\n#")[0]
     )
-    return [re.findall("`(.*?)`", line.replace("\\|", "|")) for line in section.splitlines() if line.startswith("| `")]
+    lines = [line.replace("\\|", "|") for line in section.splitlines() if line.startswith("| `")]
+    return [[code for _, code in re.findall(r"(`+)(.*?)\1", line)] for line in lines]
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)

@@ -38,7 +38,8 @@ class Chat:
         system: The system prompt.
         max_steps: The most model turns for one message. If none answers, the finish reason is "max_steps".
         approve: Called with each valid `ToolCall`, which runs only if this returns true. By default all run.
-        stream_options: Those of `stream()`. A forced `tool_choice` holds for the first step of each message.
+        stream_options: Those of `stream()`, but `constrain` is "shape" by default.
+            A forced `tool_choice` holds for the first step of each message.
     """
 
     def __init__(
@@ -56,7 +57,7 @@ class Chat:
             raise TypeError("To go on from saved messages, assign them: chat.messages = saved.")
         self.messages: list[Message] = [{"role": "system", "content": system}] if system else []
         self._tokenizer = tokenizer
-        options = streaming_options({"tools": tools, **stream_options})
+        options = streaming_options({"tools": tools, "constrain": "shape", **stream_options})
         self._toolbox = Toolbox(options.tools or [], approve)
         self._max_steps = check_count("max_steps", max_steps, minimum=1)
         self._thinking = options.thinking

@@ -17,7 +17,6 @@ from ..tools.tool import Tool
 Approve = Callable[[ToolCall], Any]
 NOT_RUN = "The turn was interrupted, and this call was not run."
 INTERRUPTED = "The turn was interrupted during this call, so it may or may not have taken effect."
-_LONGEST_QUOTE = 300
 
 
 class Toolbox:
@@ -32,9 +31,7 @@ class Toolbox:
     def refusal(self, call: ToolCall | InvalidCall, control: Control) -> ToolResult | None:
         """The error for a call that must not run."""
         if isinstance(call, InvalidCall):
-            return ToolResult(
-                call, error=f"This call was not run, because {call.reason}. It began: {call.raw[:_LONGEST_QUOTE]}"
-            )
+            return ToolResult(call, error=f"This call was not run, because {call.reason}.")
         if error := self._objection(call):
             return ToolResult(call, error=error)
         if self._approve and not _resolve(self._approve(call), control):

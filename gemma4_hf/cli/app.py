@@ -28,6 +28,12 @@ class Format(str, Enum):
     jsonl = "jsonl"
 
 
+class Constraint(str, Enum):
+    true = "true"
+    shape = "shape"
+    false = "false"
+
+
 def _print_version(wanted: bool) -> None:
     if wanted:
         print(f"gemma4-hf {__version__}")
@@ -118,7 +124,9 @@ def batch(
     wrap_up: Annotated[str | None, typer.Option(help="A sentence that ends a thought which the budget cuts.")] = None,
     parallel: Annotated[bool, typer.Option(help="Allow more than one call in a turn.")] = True,
     response_schema: Annotated[Path | None, typer.Option(help="A JSON Schema that each answer must fit.")] = None,
-    constrain: Annotated[bool, typer.Option(help="Hold calls to their schemas.")] = True,
+    constrain: Annotated[
+        Constraint, typer.Option(help="How much of their schemas calls are held to.")
+    ] = Constraint.true,
     stop_loops: Annotated[bool, typer.Option(help="End a turn that repeats itself.")] = True,
     max_new_tokens: TokenLimit = 4096,
     batch_size: Annotated[int, typer.Option(min=1, help="Rows at a time in each process.")] = 8,
@@ -138,7 +146,7 @@ def batch(
         "wrap_up": wrap_up,
         "parallel": parallel,
         "response_schema": load_schema(response_schema),
-        "constrain": constrain,
+        "constrain": {"true": True, "false": False}.get(constrain.value, constrain.value),
         "stop_loops": stop_loops,
         "max_new_tokens": max_new_tokens,
     }

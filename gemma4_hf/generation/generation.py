@@ -86,6 +86,7 @@ def _processors(tokenizer: Any, options: Options) -> list[Any]:
             tool_choice=options.tool_choice,
             parallel=options.parallel,
             response_schema=options.response_schema,
+            limits=options.constrain is True,
         )
         processors.append(grammar)
     return processors

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from ..hooks.checks import check_count
 from ..tools.choice import ToolChoice, choose_tools
@@ -23,7 +23,7 @@ class Options:
     tool_choice: ToolChoice = "auto"
     parallel: bool = True
     response_schema: Any = None
-    constrain: bool = True
+    constrain: bool | Literal["shape"] = True
     stop_loops: bool = True
     generate: Mapping[str, Any] = field(default_factory=dict)  # all others, which are for `generate()` itself
 
@@ -34,6 +34,8 @@ class Options:
         return cls(**ours, generate={name: value for name, value in given.items() if name not in NAMES})
 
     def __post_init__(self) -> None:
+        if self.constrain not in (True, "shape", False, None):
+            raise ValueError(f"constrain must be True, 'shape' or False, not {self.constrain!r}.")
         if self.thinking_budget is not None:
             check_count("thinking_budget", self.thinking_budget, minimum=0)
         elif self.wrap_up:

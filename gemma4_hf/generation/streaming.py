@@ -36,7 +36,8 @@ def stream(model: Any, tokenizer: Any, messages: Messages, **generate_kwargs: An
         tool_choice: "auto", "none", "required", or one tool.
         parallel: Allow more than one call in a turn.
         response_schema: A JSON Schema or pydantic model that the answer must fit.
-        constrain: Hold calls to the tools' schemas with a grammar.
+        constrain: Hold calls to the tools' schemas with a grammar: True for all of each schema, "shape" for names,
+            keys, types and enums alone, or False.
         stop_loops: End a turn that repeats itself, with the finish reason "loop".
         generate_kwargs: For `generate()`. Without a limit of yours, `max_new_tokens` is 4096.
     """

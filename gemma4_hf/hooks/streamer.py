@@ -8,7 +8,6 @@ from transformers import TextIteratorStreamer
 
 from ..parsing.events import Emit, Event, Finish
 from ..parsing.ids import IdReader
-from ..parsing.markers import PAD, Marker
 from ..parsing.parser import as_prompt
 from ..parsing.reply import Reply
 from ..parsing.turn import Turn
@@ -144,10 +143,9 @@ class Gemma4Streamer(TextIteratorStreamer):
         for index, prompt in enumerate(prompts):
             turn = Turn(emit, as_prompt(prompt, vocabulary), self._tools, self._strict, index)
             self._rows.append(IdReader(turn, vocabulary, finish_early=True))  # a row needn't wait for its batch
-        echo = self._rows[0].echo = self._text_sink()
-        for piece in () if self.skip_prompt else IdDecoder(vocabulary).decode_all(prompts[0]):
-            if piece and piece is not PAD:
-                echo(piece)
+        first = self._rows[0]
+        first.echo, first.echo_markers = self._text_sink(), not self._hide_markers
+        first.echo_all(() if self.skip_prompt else IdDecoder(vocabulary).decode_all(prompts[0]))
         self._prompt_site = _call_site()
         self.next_tokens_are_prompt = False
 
@@ -174,15 +172,7 @@ class Gemma4Streamer(TextIteratorStreamer):
 
     def _text_sink(self) -> Callable[[str], object]:
         is_overridden = type(self).on_finalized_text is not Gemma4Streamer.on_finalized_text
-        send = self.on_finalized_text if is_overridden else self.text_queue.put
-
-        def echo(piece: str) -> None:
-            if type(piece) is not Marker:
-                send(piece)
-            elif not self._hide_markers:
-                send(str(piece))
-
-        return echo
+        return self.on_finalized_text if is_overridden else self.text_queue.put
 
 
 def _as_rows(ids: list[Any]) -> list[list[int]]:

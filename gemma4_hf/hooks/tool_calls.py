@@ -1,6 +1,7 @@
 """The logits processor that makes calls fit their schemas."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,15 @@ import torch
 from llguidance import LLMatcher
 from transformers import LogitsProcessor
 
+from ..parsing.markers import CALL_END
 from ..tools.choice import ToolChoice, choose_tools
-from ..tools.tool import ToolSpecs, read_tools
+from ..tools.tool import Tool, ToolSpecs, read_tools
 from .checks import check_one_token_at_a_time
+from .grammar import slips
 from .grammar.answers import answer_grammar
 from .grammar.compiler import call_grammar
 from .grammar.engine import engine_for
-from .grammar.masks import Mask, Masker, set_bits
+from .grammar.masks import Mask, Masker, allows_all, set_bits
 from .grammar.matching import Matching
 from .grammar.policy import Policy, Rule
 from .tracker import Row, follow
@@ -35,6 +38,7 @@ class ToolCallLogitsProcessor(LogitsProcessor):
         tool_choice: "auto", "none", "required", a tool's name, or OpenAI's `{"type": "function", "function": …}`.
         parallel: Allow more than one call in a turn.
         response_schema: A JSON Schema or pydantic model that the answer must fit.
+        limits: Also hold calls to bounds, lengths, counts, patterns and formats, which can cut or alter a value.
     """
 
     supports_continuous_batching = False
@@ -47,6 +51,7 @@ class ToolCallLogitsProcessor(LogitsProcessor):
         tool_choice: ToolChoice = "auto",
         parallel: bool = True,
         response_schema: Any = None,
+        limits: bool = True,
     ) -> None:
         callable_tools, must_call = choose_tools(read_tools(tools) or [], tool_choice)
         self._policy = Policy(bool(callable_tools), must_call, parallel, json_answer=response_schema is not None)
@@ -56,21 +61,28 @@ class ToolCallLogitsProcessor(LogitsProcessor):
         self._grammars: dict[str, LLMatcher] = {}
         unenforced: set[str] = set()
         if callable_tools:
-            unenforced |= self._compile("call", *call_grammar(callable_tools))
+            unenforced |= self._compile_calls(callable_tools, limits)
         if response_schema is not None:
-            unenforced |= self._compile("answer", *answer_grammar(response_schema))
+            unenforced |= self._compile("answer", "response_schema", *answer_grammar(response_schema))
         for keyword in sorted(unenforced):
             warnings.warn(
                 f"The grammar can't enforce {keyword!r} in these schemas, so check it afterwards.", stacklevel=2
             )
 
-    def _compile(self, name: str, grammar: str, unenforced: set[str]) -> set[str]:
+    def _compile_calls(self, tools: list[Tool], limits: bool) -> set[str]:
+        try:
+            return self._compile("call", "these tools together", *call_grammar(tools, limits))
+        except ValueError:
+            for tool in tools:  # to name the one at fault
+                self._compile("call", f"the tool {tool.name!r}", *call_grammar([tool], limits))
+            raise
+
+    def _compile(self, name: str, source: str, grammar: str, unenforced: set[str]) -> set[str]:
         self._grammars[name] = self._engine.matcher(grammar)
         if error := self._grammars[name].get_error():
-            source = "tools" if name == "call" else "response_schema"
             raise ValueError(
                 f"No grammar can be made from {source}: {error.splitlines()[0]}. Correct or simplify the schema."
-            )
+            ) from None
         return unenforced
 
     def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
@@ -82,11 +94,18 @@ class ToolCallLogitsProcessor(LogitsProcessor):
         masks = np.zeros((len(rows), (scores.shape[1] + 7) // 8), dtype=np.uint8)
         for index, (row, rule) in enumerate(zip(rows, rules, strict=True)):
             self._fill(masks[index], row, rule, self._matcher(rule.grammar, index, row) if rule.grammar else None)
-        return self._masker.apply(scores, masks)
+        masked = self._masker.apply(scores, masks)
+        for index, (row, rule) in enumerate(zip(rows, rules, strict=True)):
+            leeway = rule.grammar == "call" and slips.leeway(self._engine, row.ids, row.place.in_string)
+            if leeway == "any" or (leeway and not allows_all(masks[index], self._engine.quotes[:4])):
+                ids = None if leeway == "any" else self._engine.quotes
+                self._masker.yield_to(scores[index].detach(), masked[index], ids)
+        return masked
 
     def _matcher(self, grammar: str, index: int, row: Row) -> LLMatcher | None:
         if (grammar, index) not in self._matchings:
-            self._matchings[grammar, index] = Matching(self._grammars[grammar])
+            gives_up = partial(slips.closes_doubtful_string, self._engine) if grammar == "call" else None
+            self._matchings[grammar, index] = Matching(self._grammars[grammar], gives_up)
         return self._matchings[grammar, index].after([] if row.place.phase == "ready" else row.since(row.place.start))
 
     def _fill(self, mask: Mask, row: Row, rule: Rule, matcher: LLMatcher | None) -> None:
@@ -98,6 +117,8 @@ class ToolCallLogitsProcessor(LogitsProcessor):
                     f"The grammar gave up: {matcher.get_error().splitlines()[0]}. Simplify the schema."
                 )
             set_bits(mask, self._engine.spelling_out_delimiter(row.ids), allowed=False)
+            if row.place.in_string and slips.may_end_call(self._engine, row.ids):
+                set_bits(mask, [CALL_END.id], allowed=True)
         elif rule.free or rule.grammar:  # a row that has already broken its grammar is left alone
             mask.fill(0xFF)
         set_bits(mask, rule.allowed, allowed=True)

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from typing import Any
 
-from ..parsing.events import ContentDelta, Event, Finish, ReasoningDelta, ToolCallDelta, ToolCallStart
-from ..parsing.reply import Reply
+from ..parsing.events import ContentDelta, Event, Finish, ReasoningDelta, ToolCallDelta, ToolCallEnd, ToolCallStart
+from ..parsing.reply import Reply, ToolCall
 
 __all__ = ["to_chunks", "to_completion"]
 
@@ -23,15 +23,19 @@ def to_completion(reply: Reply, *, model: str, reasoning_key: str = "reasoning_c
     if reply.reasoning is not None:
         message[reasoning_key] = reply.reasoning
     if reply.tool_calls:
-        message["tool_calls"] = [
-            _call(call.id, call.name, json.dumps(call.arguments, ensure_ascii=False)) for call in reply.tool_calls
-        ]
+        message["tool_calls"] = list(map(_whole_call, reply.tool_calls))
     choice = {"index": 0, "message": message, **_ending(reply)}
     return {**_header("chat.completion", model), "choices": [choice], **_usage([reply])}
 
 
-def to_chunks(events: Iterable[Event], *, model: str, reasoning_key: str = "reasoning_content") -> Iterator[Json]:
-    """A `chat.completion.chunk` for each event, with a choice for each row. The last chunk has the usage."""
+def to_chunks(
+    events: Iterable[Event], *, model: str, reasoning_key: str = "reasoning_content", live_arguments: bool = False
+) -> Iterator[Json]:
+    """`chat.completion.chunk`s, with a choice for each row. The last chunk has the usage.
+
+    A call is sent whole, once it is known to be valid. With `live_arguments` it is sent as it is written, and a client
+    that completes partial JSON, as LangChain does, will run one that was cut off.
+    """
     header = _header("chat.completion.chunk", model)
     started: Counter[int] = Counter()
     replies: dict[int, Reply] = {}
@@ -49,10 +53,13 @@ def to_chunks(events: Iterable[Event], *, model: str, reasoning_key: str = "reas
                 yield chunk(row, {reasoning_key: text})
             case ContentDelta(text):
                 yield chunk(row, {"content": text})
-            case ToolCallStart(_, call_id, name):
+            case ToolCallEnd(_, call) if not live_arguments:
+                started[row] += 1
+                yield chunk(row, {"tool_calls": [{"index": started[row] - 1, **_whole_call(call)}]})
+            case ToolCallStart(_, call_id, name) if live_arguments:
                 started[row] += 1
                 yield chunk(row, {"tool_calls": [{"index": started[row] - 1, **_call(call_id, name, "")}]})
-            case ToolCallDelta(_, arguments):
+            case ToolCallDelta(_, arguments) if live_arguments:
                 yield chunk(row, {"tool_calls": [{"index": started[row] - 1, "function": {"arguments": arguments}}]})
             case Finish(reply):
                 replies[row] = reply  # a Chat finishes once for each step, and only the last one ends the stream
@@ -66,6 +73,10 @@ def _header(kind: str, model: str) -> Json:
 
 def _call(call_id: str, name: str, arguments: str) -> Json:
     return {"id": call_id, "type": "function", "function": {"name": name, "arguments": arguments}}
+
+
+def _whole_call(call: ToolCall) -> Json:
+    return _call(call.id, call.name, json.dumps(call.arguments, ensure_ascii=False))
 
 
 def _ending(reply: Reply) -> Json:

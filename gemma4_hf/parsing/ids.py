@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
-from .markers import PAD
+from .markers import PAD, Marker
 from .memory import PACK_EVERY
 from .turn import Turn
 from .vocabulary import IdDecoder, Vocabulary
@@ -13,7 +13,8 @@ class IdReader:
 
     def __init__(self, turn: Turn, vocabulary: Vocabulary, finish_early: bool = False) -> None:
         self.turn = turn
-        self.echo: Callable[[str], object] | None = None  # is given each piece before the turn is
+        self.echo: Callable[[str], object] | None = None  # is given each piece, as text, before the turn is
+        self.echo_markers = True
         self._vocabulary = vocabulary
         self._decoder = IdDecoder(vocabulary)
         self._finish_early = finish_early
@@ -32,20 +33,23 @@ class IdReader:
             turn.feed_token(piece)
             return
         turn.tokens -= piece is PAD
-        self._pass_on(self._decoder.decode(token_id))
+        pieces = self._decoder.decode(token_id)
+        self.echo_all(pieces)
+        turn.feed(pieces)
         if turn.ended and self._finish_early:
             turn.finish(from_ids=True)
 
     def release_bytes(self) -> None:
         """Give up on a character that was left unfinished."""
-        self._pass_on([self._decoder.finish()])
+        pieces = [self._decoder.finish()]
+        self.echo_all(pieces)
+        self.turn.feed(pieces)
 
     def close(self) -> None:
         self.release_bytes()
         self.turn.finish(from_ids=True)
 
-    def _pass_on(self, pieces: Iterable[str]) -> None:
+    def echo_all(self, pieces: Iterable[str]) -> None:
         for piece in pieces:
-            if self.echo and piece and piece is not PAD:
-                self.echo(piece)
-        self.turn.feed(pieces)
+            if self.echo and piece and piece is not PAD and (self.echo_markers or type(piece) is not Marker):
+                self.echo(str(piece))

@@ -5,7 +5,7 @@ from typing import Generic, TypeVar
 
 _Delta = TypeVar("_Delta")
 PACK_EVERY = 1024  # tokens or chunks
-_SHORT = 64
+SHORT = 64
 
 
 class DeltaCache(dict[str, _Delta], Generic[_Delta]):
@@ -16,7 +16,7 @@ class DeltaCache(dict[str, _Delta], Generic[_Delta]):
 
     def __missing__(self, text: str) -> _Delta:
         event = self._make(text)
-        if len(text) < _SHORT:
+        if len(text) < SHORT:
             self[text] = event
         return event
 
@@ -25,7 +25,7 @@ def pack(*texts: list[str]) -> None:
     """Join the short strings at the end of each list, without copying the long ones before them."""
     for parts in texts:
         start = len(parts)
-        while start and len(parts[start - 1]) < _SHORT:
+        while start and len(parts[start - 1]) < SHORT:
             start -= 1
         if start < len(parts):
             parts[start:] = ["".join(parts[start:])]

@@ -9,9 +9,10 @@ from collections.abc import Callable, Collection, Iterable
 
 from ..tools.shapes import Shape
 from ..tools.tool import Tool
+from . import foreign
 from .calls.call import Call
 from .channel import Channel
-from .events import ContentDelta, Emit, Finish, ReasoningDelta
+from .events import ContentDelta, Emit, Finish, ReasoningDelta, ToolCallError
 from .markers import CALL, ENDS_OUTPUT, LABEL, THOUGHT, THOUGHT_END, Marker
 from .memory import pack
 from .prompt import Prompt
@@ -20,7 +21,7 @@ from .unmarked import Fences, Opening
 
 _State = Callable[[str], str | None]
 _LABEL_LINE = LABEL + "\n"
-_find_line_that_may_open_call = re.compile(r"\n(?=[c<]|\Z)").search
+_find_line_that_may_open_call = re.compile(r"\n(?=[c<`]|\Z)").search
 # States slice off what they have read, which stays linear only if the text is short.
 _BLOCK = 16_384
 # A call with no marker may end anywhere, and whatever it was given past its end is read again.
@@ -41,7 +42,7 @@ class Turn:
         self._emit: Emit = discard
         self._row = row
         self._strict = strict
-        self._shapes = {tool.name: Shape([tool.parameters], tool.parameters) for tool in tools or ()}
+        self._shapes = {tool.name: Shape([tool.parameters], tool.parameters, typed=not strict) for tool in tools or ()}
         self._declared: Collection[str] | None = ()
         self._reasoning = Channel(ReasoningDelta, discard, row)
         self._content = Channel(ContentDelta, discard, row)
@@ -51,6 +52,7 @@ class Turn:
         self._in_thought = False
         self._held: list[str] = []
         self._closing_tags: tuple[str, ...] = ()
+        self._block_closer = self._block_ending = ""  # of a block that may hold a call in a foreign syntax
         self._raw: list[str] = []
         self._calls: list[ToolCall | InvalidCall] = []
         self._started_calls = 0
@@ -94,6 +96,8 @@ class Turn:
     def feed_token(self, text: str) -> None:
         """`feed` for one short piece of ordinary text, in a turn that has not ended."""
         self._raw.append(text)
+        if self.call and self.call.read_in_string(text):
+            return
         rest = self._state(text)
         if rest:
             self._read_text(rest)
@@ -190,6 +194,9 @@ class Turn:
             self._state = self._blank
         elif self._state == self._start and text == LABEL and marker is THOUGHT_END:
             self._state, text = self._blank, ""
+        elif self._state == self._in_block:
+            self._leave_block(text)
+            text = ""
         elif text in self._closing_tags:
             self._closing_tags, text = (), ""
         else:
@@ -261,6 +268,13 @@ class Turn:
             self._enter_call(marked=False).begin_unmarked(opening.text, opening.name)
             self._closing_tags = opening.closing_tags
             return line.removeprefix(opening.text)
+        if self._declared and line[0] in "`<" and not self._fences.is_open():
+            if closer := foreign.closer_of_block(line):
+                self._block_closer, self._block_ending, self._state = closer, "", self._in_block
+                return line
+            if foreign.may_open_block(line):
+                self._held.append(line)
+                return None
         for tag in self._closing_tags:
             if line.startswith(tag):
                 self._closing_tags, self._state = (), self._blank
@@ -284,6 +298,25 @@ class Turn:
     def _write(self, text: str) -> None:
         self._fences.unread.append(text)
         self._content.write(text)
+
+    def _in_block(self, text: str) -> str | None:
+        recent, closer = self._block_ending + text, self._block_closer
+        if closer not in recent:
+            self._block_ending = recent[1 - len(closer) :]
+            self._held.append(text)
+            return None
+        rest = recent.partition(closer)[2]
+        self._leave_block(self._take_held(text.removesuffix(rest)))
+        return rest
+
+    def _leave_block(self, block: str) -> None:
+        call = foreign.read_block(block, self._declared or ())
+        self._state, self._just_after_call = self._mid_line, bool(call)
+        if call:
+            self._calls.append(call)
+            self._emit(ToolCallError(None, call, self._row))
+        else:
+            self._write(block)
 
     # Calls
 
@@ -309,4 +342,6 @@ class Turn:
         self._started_calls += call.name is not None
         self._just_after_call = True
         self.call, self._state = None, self._state_after_call
+        if call.shares_marker:
+            self._enter_call(marked=True).begin_under_shared_marker()
         return call.leftover

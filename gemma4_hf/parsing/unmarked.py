@@ -29,7 +29,9 @@ class Opening:
         if tag is None:
             self.possible = any(tag.startswith(line) for tag in _CLOSING_TAGS)
             return
-        head, brace, _ = line.partition("{")
+        # In prose, `call:` and a parenthesis is no call unless the tool is known.
+        bracket = re.search(r"[{(]" if declared or tag != _PREFIX else "{", line)
+        head, brace = (line[: bracket.start()], bracket[0]) if bracket else (line, "")
         name = head.removeprefix(tag)
         undecided_prefix = False
         if tag != _PREFIX:

@@ -112,6 +112,8 @@ def _split_by_type(branch: Branch, declared: Any) -> list[Branch]:
         name = _TYPE_OF.get(type(value), "null" if value is None else "string")
         if name == "integer" and "number" in types:
             name = "number"
+        elif name == "number" and "number" not in types and "integer" in types and value.is_integer():
+            name = "integer"
         if not types or name in types:
             groups.setdefault(name, []).append(value)
     return [{**branch, "type": name, "enum": values} for name, values in groups.items()]
@@ -126,14 +128,14 @@ def _merge(first: Branch, second: Branch) -> Branch | None:
     merged = {**second, **first}
     for key in first.keys() & second.keys():
         one, other = first[key], second[key]
-        if one == other or key in ("description", "title", "default", "examples"):
+        if _equal(one, other) or key in ("description", "title", "default", "examples"):
             continue
         if key == "type":
             if {one, other} != {"integer", "number"}:
                 return None
             merged[key] = "integer"
         elif key == "enum":
-            merged[key] = [value for value in one if value in other]
+            merged[key] = [value for value in one if any(_equal(value, twin) for twin in other)]
         elif key in ("required", LOST):
             merged[key] = list(dict.fromkeys([*one, *other]))
         elif key == "properties":
@@ -146,7 +148,19 @@ def _merge(first: Branch, second: Branch) -> Branch | None:
             merged[key] = (max if "min" in key.lower() else min)(one, other)
         else:
             merged[LOST] = [*merged.get(LOST, ()), key]
+    # These speak of whatever their own part doesn't list, which the merged branch no longer tells.
+    for rest, listed in (("additionalProperties", "properties"), ("items", "prefixItems")):
+        for one, other in ((first, second), (second, first)):
+            if one.get(rest, True) is not True and other.get(listed) and other[listed] != one.get(listed):
+                merged[LOST] = [*merged.get(LOST, ()), rest]
     return None if merged.get("enum") == [] else merged
+
+
+def _equal(one: Any, other: Any) -> bool:
+    """As JSON Schema compares, to which `true` is not 1."""
+    if isinstance(one, list) and isinstance(other, list):
+        return len(one) == len(other) and all(map(_equal, one, other))
+    return bool(one == other) and isinstance(one, bool) == isinstance(other, bool)
 
 
 def _both(*schemas: Any) -> Any:

@@ -8,18 +8,35 @@ from .schemas import TYPES, Branch, Schema, branches, distinct, item_schemas
 
 
 class Shape:
-    """The types that a schema allows at one place in the arguments. Lazy, because schemas may recurse."""
+    """The types that a schema allows at one place in the arguments. Lazy, because schemas may recurse.
 
-    def __init__(self, schemas: list[Any], root: Schema) -> None:
+    One that isn't `typed` knows the keys, but allows any type.
+    """
+
+    def __init__(self, schemas: list[Any], root: Schema, typed: bool = True) -> None:
         # Without dropping repeats, a recursive union would double at every level.
         self._branches = [branch for schema in distinct(schemas) for branch in branches(schema, root)]
         self._root = root
+        self._typed = typed
         self._inner: dict[str | int, Shape] = {}
 
     @cached_property
     def types(self) -> frozenset[str]:
         types = frozenset(branch.get("type", "") for branch in self._branches)
-        return frozenset(TYPES) if not types or "" in types else types
+        return frozenset(TYPES) if not (self._typed and types) or "" in types else types
+
+    @cached_property
+    def keys(self) -> frozenset[str]:
+        return frozenset(key for branch in self._of_type("object") for key in branch.get("properties") or ())
+
+    @cached_property
+    def has_odd_keys(self) -> bool:
+        return any(re.search(r"""[][{}(),:="'`\\\n]""", key) for key in self.keys)
+
+    @cached_property
+    def required(self) -> frozenset[str]:
+        lists = (branch.get("required") for branch in self._of_type("object"))
+        return frozenset(key for keys in lists if isinstance(keys, list) for key in keys if isinstance(key, str))
 
     @cached_property
     def _positions(self) -> int:
@@ -31,7 +48,9 @@ class Shape:
             declared = [branch["properties"][key] for branch in objects if key in (branch.get("properties") or ())]
             others = [_undeclared(branch, key) for branch in objects if key not in (branch.get("properties") or ())]
             # In a union, the alternatives that name the key speak for it.
-            self._inner[key] = Shape(declared + [other for other in others if other is not None], self._root)
+            self._inner[key] = Shape(
+                declared + [other for other in others if other is not None], self._root, self._typed
+            )
         return self._inner[key]
 
     def item(self, index: int) -> "Shape":
@@ -39,7 +58,7 @@ class Shape:
         if index not in self._inner:
             layouts = map(item_schemas, self._of_type("array"))
             self._inner[index] = Shape(
-                [first[index] if index < len(first) else rest for first, rest in layouts], self._root
+                [first[index] if index < len(first) else rest for first, rest in layouts], self._root, self._typed
             )
         return self._inner[index]
 

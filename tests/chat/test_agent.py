@@ -1,12 +1,13 @@
 import asyncio
 import json
+import re
 
 import pytest
 import torch
 from PIL import Image
 
 from gemma4_hf import Chat, Finish, ToolResult, build_prompt
-from gemma4_hf.demo import add
+from gemma4_hf.demo import add, get_weather
 
 from ..models import Turns, tiny_model
 from ..support import tool
@@ -228,3 +229,20 @@ def test_an_image_is_kept_as_json_and_seen_at_every_step(multimodal, processor):
     assert chat.send([{"type": "image", "image": Image.new("RGB", (48, 48))}]).content == "Three."
     assert json.loads(json.dumps(chat.messages)) == chat.messages
     assert [prompt.count(255999) for prompt in script.prompts] == [1, 1]
+
+
+def test_a_value_out_of_bounds_is_reported_and_not_bent(model, tokenizer):
+    script = Turns(tokenizer, "⟦add{a:2.5,b:1}⟧" + ASK, "Sorry.")
+    chat = Chat(model, tokenizer, tools=[add], logits_processor=[script])
+    chat.send("Hi")
+    assert "arguments.a" in results(chat)[0]["error"]
+
+
+@pytest.mark.parametrize("slip", ["city:§Oban`", "city:§Ob`an`", 'city:§Oban",x:§§§'])
+def test_the_model_never_sees_its_slip_again(model, tokenizer, slip):
+    script = Turns(tokenizer, f"⟦get_weather{{{slip}}}⟧" + ASK, "Wet.")
+    chat = Chat(model, tokenizer, tools=[get_weather], logits_processor=[script])
+    chat.send("Hi")
+    assert (results(chat) == [get_weather("Oban")]) == (slip == "city:§Oban`")
+    assert not re.search('an[`"]', tokenizer.decode(script.prompts[1]))
+    torch.testing.assert_close(model(torch.tensor([script.prompts[1]])).logits[0, -1], script.scores[1])

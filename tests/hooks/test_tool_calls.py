@@ -12,7 +12,7 @@ import torch
 from gemma4_hf import ToolCallLogitsProcessor, build_prompt, parse, parse_ids
 from gemma4_hf.tools.schemas import standard_form
 
-from ..models import encode, generate
+from ..models import allows, encode, generate
 from ..support import NEW_TURN, g, tool, user
 
 INTEGER, STRING = {"type": "integer"}, {"type": "string"}
@@ -67,15 +67,6 @@ SCHEMAS = [
 ]
 
 
-def allows(processor, tokenizer, text, prompt=NEW_TURN):
-    start = encode(tokenizer, prompt)
-    ids, scores = (
-        torch.tensor([start + (encode(tokenizer, text) if isinstance(text, str) else text)]),
-        torch.zeros(1, len(tokenizer)),
-    )
-    return all(processor(ids[:, :end], scores)[0, ids[0, end]] == 0 for end in range(len(start), ids.shape[1]))
-
-
 def test_real_models_calls_pass_the_mask(recorded, real_tokenizer):
     rows = [row for row in recorded if row["tools"] and row["expect"]["tool_calls"]]
     assert len(rows) > 90
@@ -106,7 +97,7 @@ def test_a_random_model_writes_only_valid_calls(model, tokenizer, spec):
         assert not reply.content and len(reply.tool_calls) + len(reply.invalid_calls) == 1
         assert reply.tool_calls or reply.finish_reason == "length"
         for call in reply.tool_calls:
-            assert call.repairs == ()
+            assert call.repairs == (), reply.raw
             jsonschema.validate(
                 call.arguments, standard_form(spec.get("parameters", {})), format_checker=jsonschema.FormatChecker()
             )

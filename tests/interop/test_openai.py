@@ -81,3 +81,14 @@ def test_the_clients_message_goes_back_into_a_prompt(tokenizer):
     message = ChatCompletion.model_validate(to_completion(parse(g("⟦f{a:1}⟧")), model="m")).choices[0].message
     history = [*user("Hi"), message, {"role": "tool", "tool_call_id": message.tool_calls[0].id, "content": "ok"}]
     assert g("⟦f{a:1}⟧<|tool_response>response:f") in tokenizer.decode(build_prompt(tokenizer, history)["input_ids"][0])
+
+
+def test_a_cut_off_call_is_sent_only_to_those_who_ask_for_live_arguments():
+    events = events_of(g("⟦f{a:1}⟧⟦delete{path:§/home/me"))
+
+    def sent(**options):
+        calls = accumulate(to_chunks(events, model="m", **options)).choices[0].message.tool_calls
+        return [call.function.arguments for call in calls]
+
+    assert sent() == ['{"a": 1}']
+    assert sent(live_arguments=True) == ['{"a":1}', '{"path":"/home/me']

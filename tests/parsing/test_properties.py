@@ -4,12 +4,22 @@ import sys
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from transformers.utils.chat_template_utils import render_jinja_template
 
 from gemma4_hf import parse
 from gemma4_hf.parsing.markers import ENDS_OUTPUT, MARKERS
 
-from ..support import NEW_TURN, blocks, check_events, events_of, g, google_template, in_full, read, tool, typed, user
+from ..support import (
+    NEW_TURN,
+    blocks,
+    check_events,
+    events_of,
+    g,
+    in_full,
+    read,
+    tool,
+    typed,
+    written_call,
+)
 
 SYNTAX = [
     *MARKERS.keys() - ENDS_OUTPUT,
@@ -40,19 +50,9 @@ values = st.recursive(scalars, lambda inner: st.lists(inner) | st.dictionaries(k
 arguments = st.dictionaries(keys, values, max_size=4)
 
 
-def render(arguments, reasoning=""):
-    message = {
-        "role": "assistant",
-        "reasoning": reasoning,
-        "tool_calls": [{"function": {"name": "f", "arguments": arguments}}],
-    }
-    (text,), _ = render_jinja_template([[*user("."), message]], chat_template=google_template("v5"), bos_token="")
-    return text.partition(NEW_TURN)[2]
-
-
 @given(arguments)
 def test_arguments_rendered_by_googles_template_come_back_equal(arguments):
-    text = render(arguments)
+    text = written_call(arguments)
     for reply in (parse(text), check_events(events_of(text))):
         (call,) = reply.tool_calls
         assert (typed(call.arguments), call.repairs) == (typed(arguments), ())
@@ -61,7 +61,7 @@ def test_arguments_rendered_by_googles_template_come_back_equal(arguments):
 @given(arguments)
 @settings(max_examples=40)
 def test_a_prefix_of_a_call_gives_that_call_or_none(arguments):
-    text = render(arguments)
+    text = written_call(arguments)
     for end in range(len(text)):
         assert [typed(call.arguments) for call in parse(text[:end]).tool_calls] in ([], [typed(arguments)])
 
@@ -88,7 +88,7 @@ plain_values = st.recursive(
 def test_we_agree_with_transformers_on_well_formed_output(real_tokenizer, arguments, reasoning):
     if not hasattr(real_tokenizer, "get_response_parser"):
         pytest.skip("this transformers has no parser for response templates")
-    text = render(arguments, reasoning)
+    text = written_call(arguments, reasoning)
     theirs, ours = real_tokenizer.parse_response(text, prefix=NEW_TURN), parse(text)
     assert (theirs["thinking"].strip(), typed(theirs["tool_calls"][0]["function"]["arguments"])) == (
         ours.reasoning,

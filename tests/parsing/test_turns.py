@@ -103,8 +103,8 @@ def test_nothing_waits_without_cause():
     assert parser.feed("b\ncat") == [ContentDelta(" <b"), ContentDelta("\ncat")]
     start, opened = parser.feed(g("⟦f{"))
     assert (start, opened) == (ToolCallStart(0, start.id, "f"), ToolCallDelta(0, "{"))
-    assert parser.feed(g('a:1,b:§say "')) == [ToolCallDelta(0, '"a":1,"b":"say \\"')]
-    assert parser.feed("x, y") == [ToolCallDelta(0, "x")]
+    assert parser.feed(g('a:1,b:§say "')) == [ToolCallDelta(0, '"a":1,"b":"say ')]
+    assert parser.feed("x, y") == [ToolCallDelta(0, '\\"x')]
     assert parser.feed(" z") == [ToolCallDelta(0, ", y z")]
 
 

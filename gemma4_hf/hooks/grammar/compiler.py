@@ -1,8 +1,10 @@
 """Tools' JSON Schemas to a Lark grammar of Gemma's call syntax. It covers what follows `<|tool_call>`."""
 
 import json
+import math
 import re
 from collections.abc import Iterable
+from itertools import takewhile
 from typing import Any
 
 from llguidance import LLMatcher
@@ -10,7 +12,7 @@ from llguidance import LLMatcher
 from ...parsing.markers import CALL_END, DELIMITER
 from ...tools.schemas import TYPES, Branch, Schema, branches, item_schemas
 from ...tools.tool import Tool
-from . import keywords, patterns
+from . import keywords, numbers, patterns
 
 # Forcing would impose one tokenisation of fixed text, which need not be the model's own.
 _HEADER = '%llguidance {"no_forcing": true}'
@@ -19,22 +21,27 @@ _BOUNDS = ("minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum")
 _PLAIN_OBJECT = {"type", "properties", "required", "title", "description", "$schema"}
 _NOTHING = r"/[^\s\S]/"
 _BITS = 64  # in the parameter of a rule, which tracks the keys written so far
-_PLAIN_KEY = (
-    r"[^\s,:={}\[\]()\"'<\\\x00-\x1f](?:[^\n,:={}\[\]()\"'<\\\x00-\x1f]{0,126}[^\s,:={}\[\]()\"'<\\\x00-\x1f])?"
-)
-_FREE_KEY = r"[\p{L}\p{M}\p{N}_$@#.\/+*-](?:[\p{L}\p{M}\p{N}_$@#.\/+* -]{0,62}[\p{L}\p{M}\p{N}_$@#.\/+*-])?:"
-# Short enough that int() and float() always hold them.
-_INTEGER = "-?(?:0|[1-9][0-9]{0,39})"
-_NUMBER = _INTEGER + r"(?:\.[0-9]{1,24})?(?:[eE][+-]?[0-9]{1,2})?"
+_LEAST_WITHOUT_EXPONENT = 1e-4
+_UNREACHABLE = 1 << 20  # a length or count that no turn could come to
+# Keys that no schema lists: whatever the parser reads as one key, with no repair.
+_IN_KEY = r"""[^,:{}\[\]()"`\x00-\x1f]"""
+_KEY_EDGE = r"""[^\s,:={}\[\]()"'`\x00-\x1f]"""
+_KEY_INSIDE = _IN_KEY.replace(":", ":=")
+_BRACKETS = rf"\({_KEY_INSIDE}*\)|\[{_KEY_INSIDE}*\]"
+_FREE_KEY = rf"(?:{_KEY_EDGE}|{_BRACKETS})(?:(?:{_KEY_INSIDE}|{_BRACKETS})*(?:{_KEY_EDGE}|{_BRACKETS}|'))?:"
+# After a colon a key may go on, as in `og:title` or a URL, but not with a digit, which begins a value.
+_KEY_PART = r"/[\p{L}_\\][\p{L}\p{N}_.\\\/-]*:/"
+_IN_URL = _IN_KEY.replace("^", r"^\s")
+_REST_OF_URL = rf"/\/\/{_IN_URL}*:/ /[0-9]{{1,5}}\/{_IN_URL}*:/?"
 
 
 class Unsatisfiable(Exception):
     """No value fits a schema."""
 
 
-def call_grammar(tools: Iterable[Tool]) -> tuple[str, set[str]]:
+def call_grammar(tools: Iterable[Tool], limits: bool = True) -> tuple[str, set[str]]:
     """The grammar, and the keywords that it can't enforce."""
-    compiler = _Compiler()
+    compiler = _Compiler(limits)
     calls = [f"{_literal('call:' + tool.name)} {compiler.arguments(tool)} <[{CALL_END.id}]>" for tool in tools]
     return "\n".join([_HEADER, f"start: {' | '.join(calls)}", *compiler.rules]), compiler.unenforced
 
@@ -44,7 +51,8 @@ def json_grammar(schema: Schema) -> str:
 
 
 class _Compiler:
-    def __init__(self) -> None:
+    def __init__(self, limits: bool) -> None:
+        self._limits = limits
         self.rules: list[str] = []
         self.unenforced: set[str] = set()
         self._root: Schema = {}
@@ -101,10 +109,14 @@ class _Compiler:
             return None
 
     def _option(self, branch: Branch, kind: str) -> str | None:
+        if not self._limits:
+            branch = {keyword: value for keyword, value in branch.items() if keyword not in keywords.LIMITS}
+            kind = "number" if kind == "integer" else kind  # or 2.5 would become 25
         self.unenforced.update(keywords.unenforced(branch, kind))
         try:
             if "enum" in branch:
-                return " | ".join(map(_constant, branch["enum"]))
+                self.unenforced.update(keywords.beside_enum(branch))
+                return " | ".join(map(self._constant, branch["enum"]))
             if kind in ("number", "integer"):
                 return self._number(branch, kind)
             if kind in ("boolean", "null"):
@@ -114,20 +126,42 @@ class _Compiler:
             return None
 
     def _number(self, branch: Branch, kind: str) -> str:
-        limits = {key: branch[key] for key in (*_BOUNDS, "multipleOf") if type(branch.get(key)) in (int, float)}
+        limits = {key: branch[key] for key in (*_BOUNDS, "multipleOf") if _is_finite(branch.get(key))}
         for exclusive, bound in (("exclusiveMinimum", "minimum"), ("exclusiveMaximum", "maximum")):
             if branch.get(exclusive) is True and bound in limits:  # as draft 4 and OpenAPI 3.0 write it
                 limits[exclusive] = limits.pop(bound)
         if not limits:
-            return self._define("NUMBER", f"/{_INTEGER if kind == 'integer' else _NUMBER}/")
-        body = "%json " + json.dumps({"type": kind, **limits, "x-guidance": {"whitespace_flexible": False}})
-        if body not in self._defined and (error := LLMatcher.validate_grammar(f"start: {body}")):
-            if "Unsatisfiable" in error:
-                raise Unsatisfiable
-            dropped = ["multipleOf"] if "multipleOf" in limits else list(limits)
-            self.unenforced.update(dropped)
-            return self._number({key: value for key, value in limits.items() if key not in dropped}, kind)
+            number = numbers.FINITE if self._limits else numbers.NUMBER
+            return self._define("NUMBER", numbers.INTEGER if kind == "integer" else number)
+        step = limits.pop("multipleOf", None)
+        if step is not None and (multiples := self._multiples(step, limits, kind)):
+            return multiples
+        if not (terminal := numbers.within(limits, whole=kind == "integer")):
+            raise Unsatisfiable
+        return self._define("NUMBER", terminal)
+
+    def _multiples(self, step: float, limits: Schema, kind: str) -> str | None:
+        """Left to llguidance, which writes no exponent. So a step that may need one isn't enforced."""
+        schema = {"type": kind, **limits, "multipleOf": step, "x-guidance": {"whitespace_flexible": False}}
+        body = f"%json {json.dumps(schema)}"
+        error = LLMatcher.validate_grammar(f"start: {body}")
+        if "Unsatisfiable" in error:
+            raise Unsatisfiable
+        if error or step < _LEAST_WITHOUT_EXPONENT:
+            self.unenforced.add("multipleOf")
+            return None
         return self._define("number", body)
+
+    def _constant(self, value: Any) -> str:
+        if isinstance(value, list):
+            return '"[" ' + ' "," '.join(map(self._constant, value)) + ' "]"'
+        if isinstance(value, dict):
+            members = {key: {"const": item} for key, item in value.items()}
+            return f"({self._object({'properties': members, 'required': list(value), 'additionalProperties': False})})"
+        if isinstance(value, str):
+            return _delimited(value)
+        spellings = numbers.spellings(value) if type(value) in (int, float) else [json.dumps(value)]
+        return f"({' | '.join(map(_literal, spellings))})"
 
     def _string(self, branch: Branch) -> str:
         shortest, longest = _counts(branch, "minLength", "maxLength")
@@ -149,8 +183,11 @@ class _Compiler:
     def _array(self, branch: Branch) -> str:
         fewest, most = _counts(branch, "minItems", "maxItems")
         first, rest = item_schemas(branch)
-        items = [self._value(schema) for schema in first[:most]]
-        further = self._optional_value(rest) if most is None or most > len(items) else None
+        items = list(takewhile(bool, map(self._optional_value, first[:most])))
+        may_go_on = len(items) == len(first) and (most is None or most > len(items))
+        further = self._optional_value(rest) if may_go_on else None
+        if not (further or self._limits):  # or one item too many would run into the last
+            further = self._value(True)
         if further and not items:
             items = [further]
         if not further and fewest > len(items):
@@ -166,9 +203,13 @@ class _Compiler:
         """Keys come in any order, each at most once, and all the required ones before the object may close."""
         properties = branch.get("properties") or {}
         # Where properties are listed and nothing is said of others, another key would be an invented one.
-        others = branch.get("additionalProperties", not properties or "patternProperties" in branch)
+        is_open = not properties or "patternProperties" in branch or bool(branch.get("unevaluatedProperties"))
+        others = branch.get("additionalProperties", is_open)
+        if by_pattern := branch.get("patternProperties"):
+            others = {"anyOf": [others, *by_pattern.values()]}
+        unlisted = others if "additionalProperties" in branch else others or True
         required = list(dict.fromkeys(branch["required"])) if isinstance(branch.get("required"), list) else []
-        members = {key: self._value(properties.get(key, others or True)) for key in required}
+        members = {key: self._value(properties.get(key, unlisted)) for key in required}
         optional = {key: self._optional_value(schema) for key, schema in properties.items() if key not in members}
         members |= {key: value for key, value in optional.items() if value}
         if len(required) > _BITS:
@@ -180,7 +221,11 @@ class _Compiler:
         ]
         if other := self._optional_value(others):
             named = "".join(f" & ~{_literal(key + ':')}" for key in (*required, *properties))
-            choices.append(f"{self._define('KEY', f'/{_FREE_KEY}/{named}')} {other} {rest}::_")
+            key = self._define("KEY", f"/{_FREE_KEY}/{named}")
+            choices.append(f"{key} {self._define('url', _REST_OF_URL)}? {other} {rest}::_")
+            # Before a number, the rest of such a key could be a bare string, as in `image:nginx:1`.
+            if enclosed := self._optional_value({"allOf": [others], "type": ["string", "array", "object"]}):
+                choices.append(f"{key} {self._define('PART', _KEY_PART)}+ {enclosed} {rest}::_")
         if not choices:
             return '"{" "}"'
         may_close = f" %if is_ones([0:{min(len(required), _BITS)}])" if required else ""
@@ -190,11 +235,15 @@ class _Compiler:
         return f'"{{" {member}::0x0 "}}"' + ("" if required else ' | "{" "}"')
 
 
+def _is_finite(value: object) -> bool:
+    return type(value) is int or (type(value) is float and math.isfinite(value))
+
+
 def _counts(branch: Branch, low: str, high: str) -> tuple[int, int | None]:
     fewest, most = int(branch.get(low) or 0), branch.get(high)
     if most is not None and most < fewest:
         raise Unsatisfiable
-    return fewest, None if most is None else int(most)
+    return fewest, None if most is None or most >= _UNREACHABLE else int(most)
 
 
 def _literal(text: str) -> str:
@@ -202,14 +251,11 @@ def _literal(text: str) -> str:
 
 
 def _key(key: str) -> str:
-    return _literal(key + ":") if re.fullmatch(_PLAIN_KEY, key) else f'{_constant(key)} ":"'
+    """Templates show every key bare. One with punctuation may be delimited too."""
+    is_bare, is_plain = bool(key) and key == key.strip(), re.fullmatch(r"[\w. $@-]+", key)
+    spellings = [_literal(key + ":")] * is_bare + [f'{_delimited(key)} ":"'] * (not (is_bare and is_plain))
+    return f"({' | '.join(spellings)})"
 
 
-def _constant(value: Any) -> str:
-    if isinstance(value, str):
-        return f"{_DELIMITER} {_literal(value) if value else ''} {_DELIMITER}"
-    if isinstance(value, list):
-        return '"[" ' + ' "," '.join(map(_constant, value)) + ' "]"'
-    if isinstance(value, dict):
-        return '"{" ' + ' "," '.join(f"{_key(key)} {_constant(value[key])}" for key in sorted(value)) + ' "}"'
-    return _literal(json.dumps(value))
+def _delimited(text: str) -> str:
+    return f"{_DELIMITER} {_literal(text) if text else ''} {_DELIMITER}"

@@ -9,6 +9,7 @@ from ...parsing.markers import BOS, DELIMITER, END_IDS, EOS, Marker
 from ...parsing.vocabulary import Vocabulary, text_tokenizer, vocabulary_of
 
 _SPECIAL = b"\xff"  # llguidance's prefix for tokens that no regular expression matches
+_QUOTES = (b"`", b'"', b"\\")
 _DELIMITER = DELIMITER.encode()
 # llguidance allows a whole slice of the vocabulary at once. Short slices keep strings with a length limit fast.
 _SLICES = [rf'[^"\\\x00-\x1F\x7F]{count}' for count in ("{1,3}", "{1,5}", "{1,7}", "{1,10}", "{1,16}", "{1,30}", "+")]
@@ -27,6 +28,7 @@ class Engine:
         self._byte_ids = {token[0]: index for index, token in enumerate(self.tokens) if len(token) == 1}
         self._tokenizer = LLTokenizer(TokenizerWrapper(self), eos_token=list(END_IDS), slices=_SLICES)
         punctuation = [(index, token) for index, token in enumerate(self.tokens) if token[0] in _DELIMITER]
+        self.quotes = tuple(index for index, token in enumerate(self.tokens) if token.startswith(_QUOTES))
         self._completions = {
             _DELIMITER[:cut]: [index for index, token in punctuation if token.startswith(_DELIMITER[cut:])]
             for cut in range(1, len(_DELIMITER))
@@ -39,6 +41,9 @@ class Engine:
     def spelling(self, token_id: int) -> bytes:
         return self.tokens[token_id] if 0 <= token_id < len(self.tokens) else _SPECIAL
 
+    def text(self, ids: list[int]) -> str:
+        return b"".join(map(self.spelling, ids)).decode(errors="ignore")
+
     def spelling_out_delimiter(self, ids: list[int]) -> list[int]:
         """The tokens that would finish spelling the delimiter after these ids.
 
@@ -46,6 +51,9 @@ class Engine:
         """
         text = b"".join(map(self.spelling, ids[1 - len(_DELIMITER) :]))
         return self._completions.get(text[text.rfind(b"<") :], [])
+
+    def __deepcopy__(self, memo: object) -> "Engine":
+        return self  # it never changes
 
     def matcher(self, grammar: str) -> LLMatcher:
         return LLMatcher(self._tokenizer, grammar, log_level=0)

@@ -5,6 +5,11 @@ from typing import Any
 
 from ...tools.schemas import LOST, Branch, Schema, branches
 
+# What could cut or alter a value, were it enforced. A grammar without limits leaves these to whoever checks the call.
+LIMITS = frozenset(
+    {"minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum", "multipleOf", "minLength", "maxLength", "pattern"}
+    | {"format", "minItems", "maxItems", "uniqueItems", "contains", "minProperties", "maxProperties"}
+)
 NEVER_ENFORCED = {
     "": ("not", "if", "$dynamicRef"),
     "array": ("uniqueItems", "contains", "unevaluatedItems"),
@@ -23,12 +28,26 @@ NEVER_ENFORCED = {
 
 def unenforced(branch: Branch, kind: str) -> list[str]:
     keywords = (*NEVER_ENFORCED[""], *NEVER_ENFORCED.get(kind, ()))
-    return [*branch.get(LOST, ()), *(keyword for keyword in keywords if branch.get(keyword, False) is not False)]
+    return [*branch.get(LOST, ()), *(keyword for keyword in keywords if _asks(branch, keyword))]
+
+
+def beside_enum(branch: Branch) -> set[str]:
+    """An enum's values are all let through, even one that another keyword rules out."""
+    return branch.keys() & (LIMITS - {"format"} | {"properties", "required", "items", "prefixItems"})
+
+
+def _asks(branch: Branch, keyword: str) -> bool:
+    """`false` is a schema like any other, and only for `uniqueItems` a way to say nothing."""
+    return branch.get(keyword) is not None and (keyword, branch[keyword]) != ("uniqueItems", False)
 
 
 def one_of_overlaps(schema: Any, root: Schema) -> bool:
     """A grammar reads `oneOf` as `anyOf`, which is the same only if no value fits two alternatives."""
-    alternatives = [branches(part, root) for part in schema.get("oneOf") or ()] if isinstance(schema, dict) else []
+    if not isinstance(schema, dict):
+        return False
+    if any(one_of_overlaps(part, root) for key in ("allOf", "anyOf", "oneOf") for part in schema.get(key) or ()):
+        return True
+    alternatives = [branches(part, root) for part in schema.get("oneOf") or ()]
     return any(not _disjoint(first, second, root) for first, second in combinations(alternatives, 2))
 
 

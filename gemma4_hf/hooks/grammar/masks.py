@@ -7,6 +7,7 @@ import torch
 
 from ...parsing.markers import THOUGHT_END, TURN_END
 
+_INSISTENCE = 7.0  # in logits: about a thousand times as likely
 Mask = np.ndarray[tuple[int, ...], np.dtype[np.uint8]]  # a bit for each token, lowest first
 
 
@@ -15,6 +16,10 @@ def set_bits(mask: Mask, ids: tuple[int, ...] | list[int], allowed: bool) -> Non
         if token_id >> 3 < len(mask):
             bit = 1 << (token_id & 7)
             mask[token_id >> 3] = mask[token_id >> 3] & (0xFF ^ bit) | (bit if allowed else 0)
+
+
+def allows_all(mask: Mask, ids: tuple[int, ...]) -> bool:
+    return all(token_id >> 3 < len(mask) and mask[token_id >> 3] >> (token_id & 7) & 1 for token_id in ids)
 
 
 class Masker:
@@ -37,11 +42,20 @@ class Masker:
         floor = torch.full_like(best, -inf).masked_fill_(best.isneginf(), 0.0)
         return torch.clamp(scores, floor, ceiling, out=masked)
 
+    def yield_to(self, scores: torch.Tensor, masked: torch.Tensor, ids: tuple[int, ...] | None) -> None:
+        """In one row, unmask any of these ids, or of all, that the model prefers by far to whatever is allowed."""
+        places = slice(None) if ids is None else self._index(scores.device, ids)
+        wanted = scores[places]
+        masked[places] = torch.where(wanted > masked.amax() + _INSISTENCE, wanted, masked[places])
+
+    def _index(self, device: torch.device, ids: tuple[int, ...]) -> torch.Tensor:
+        if (device, ids) not in self._indexes:
+            self._indexes[device, ids] = torch.tensor(ids, dtype=torch.long).to(device)
+        return self._indexes[device, ids]
+
     def ban(self, scores: torch.Tensor, ids: tuple[int, ...]) -> torch.Tensor:
         """The same few bans for every row need no mask."""
-        if (scores.device, ids) not in self._indexes:
-            self._indexes[scores.device, ids] = torch.tensor(ids).to(scores.device)
-        masked = scores.index_fill(1, self._indexes[scores.device, ids], -inf)
+        masked = scores.index_fill(1, self._index(scores.device, ids), -inf)
         way_out = THOUGHT_END.id if TURN_END.id in ids else TURN_END.id
         masked[:, way_out].masked_fill_(masked.amax(1).isneginf(), 0.0)
         return masked

@@ -28,7 +28,7 @@ class Policy:
 
     def rule(self, place: Place) -> Rule:
         if place.phase == "call" and self.may_call:
-            return Rule(free=False, grammar="call")
+            return Rule(free=False, grammar="call", banned=() if self.parallel else (CALL.id,))
         may_call = self.may_call and (self.parallel or not place.calls)
         constrained = self.must_call or self.json_answer
         if not constrained or place.phase in ("thought", "call", "ended", "header"):

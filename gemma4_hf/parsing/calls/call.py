@@ -3,23 +3,23 @@
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from string import punctuation
 
 from ...tools.shapes import Shape
 from ...tools.tool import is_tool_name
 from ..events import Emit, ToolCallDelta, ToolCallEnd, ToolCallError, ToolCallStart
 from ..markers import CALL, CALL_END, DELIMITER, THOUGHT, Marker
-from ..memory import DeltaCache, pack
+from ..memory import SHORT, DeltaCache, pack
 from ..reply import InvalidCall, ToolCall
 from . import faults
 from .arguments import Arguments
-from .faults import Malformed, Step, excerpt
+from .faults import Malformed, Reread, Step, split_at_marks
 from .skipping import Skipper
 
-_split_at_marks = re.compile(r"""([][{}(),:="'\\])""").split
 _continues_arguments = re.compile(r"\s*[][{}(),:]|[\w.$-]{1,64}[:=]").match
 _PREFIX = "call:"
+_next_call = re.compile(r"[\s,;]*(call:[\w.:/-]+)").fullmatch
 _FORM = "write call:name{key:value}"
 _TEXT_AFTER_BRACES = "text follows the closing brace; put every argument inside the braces"
 
@@ -38,6 +38,7 @@ class Call:
         self.name: str | None = None
         self.result: ToolCall | InvalidCall | None = None
         self.cut_off = False
+        self.shares_marker = False  # the leftover begins another call, under this one's marker
         self.leftover = ""  # text that was read, but comes after the call
         self._emit = emit
         self._row = row
@@ -59,7 +60,11 @@ class Call:
     def begin_unmarked(self, opening: str, name: str) -> None:
         """Start from an opening such as `<call>name{`, which was recognised in the answer."""
         self.pieces.append(opening)
-        self._step = self._start(name, "{")
+        self._step = self._start(name, opening[-1])
+
+    def begin_under_shared_marker(self) -> None:
+        self.pieces.clear()
+        self._repairs.append(faults.MISSING_OPEN_MARKER)
 
     def read(self, text: str) -> None:
         self.pieces.append(text)
@@ -67,7 +72,7 @@ class Call:
         if self._arguments and self._arguments.in_string:
             word.append(text)
             return
-        parts = _split_at_marks(text)
+        parts = split_at_marks(text)
         rest = parts.pop()
         if parts:
             if word:
@@ -77,6 +82,16 @@ class Call:
                 self.leftover += rest
         if rest:
             word.append(rest)
+
+    def read_in_string(self, text: str) -> bool:
+        """`read` and `flush` in one, for the commonest token of a long call. False if this isn't such a token."""
+        arguments = self._arguments
+        if not (arguments and arguments.in_string) or self._word or self._unsent:
+            return False
+        self.pieces.append(text)
+        if certain := arguments.stream(text):
+            self._send(certain)
+        return True
 
     def read_marker(self, marker: Marker) -> None:
         self.pieces.append(marker)
@@ -88,8 +103,15 @@ class Call:
         return word
 
     def _take_steps(self, words_and_marks: list[str]) -> None:
+        while words_and_marks:
+            parts = iter(words_and_marks)
+            try:
+                return self._run_steps(parts)
+            except Reread as again:
+                self._step, words_and_marks = again.step, [*again.parts, *parts]
+
+    def _run_steps(self, parts: Iterator[str]) -> None:
         step: Step | None = self._step
-        parts = iter(words_and_marks)
         for word in parts:
             mark = next(parts)
             try:
@@ -100,24 +122,34 @@ class Call:
                 raw = "".join(self.pieces)
                 step = Skipper(fault.inside, has_quoted_a_call=CALL_END in raw or CALL in raw[1:]).step(word, mark)
             if step is None:
-                if mark is CALL or mark is THOUGHT:
-                    self.pieces.pop()
-                self.leftover += "".join(parts)
-                self._conclude()
-                return
+                return self._stop_at(mark, list(parts))
         self._step = step  # type: ignore[assignment]
+
+    def _stop_at(self, mark: str, unread: list[str]) -> None:
+        if any(isinstance(part, Marker) for part in unread):  # they were read ahead, and can't be handed back as text
+            self._fault, self.leftover, self.shares_marker = _TEXT_AFTER_BRACES, "", False
+        else:
+            self.leftover += "".join(unread)
+            if mark is CALL or mark is THOUGHT:
+                self.pieces.pop()
+        self._conclude()
 
     def flush(self) -> None:
         """Send the JSON that has become certain."""
-        if self._arguments and self._arguments.in_string:
-            self._arguments.stream(self._take_word())
-        if self._unsent:
-            text = "".join(self._unsent)
-            self._unsent.clear()
-            if text:
-                delta = self._deltas[text]
-                self._sent.append(delta.arguments)
-                self._emit(delta)
+        arguments, unsent = self._arguments, self._unsent
+        if arguments and arguments.in_string and (certain := arguments.stream(self._take_word())):
+            unsent.append(certain)
+        if not unsent or (arguments and unsent[-1] is arguments.latest_key):
+            return
+        text = "".join(unsent)
+        unsent.clear()
+        if text:
+            self._send(text)
+
+    def _send(self, text: str) -> None:
+        delta = self._deltas[text] if len(text) < SHORT else ToolCallDelta(self._index, text, self._row)
+        self._sent.append(delta.arguments)
+        self._emit(delta)
 
     def pack(self) -> None:
         pack(self.pieces, self._sent, self._arguments.buffer.sent if self._arguments else [])
@@ -134,6 +166,10 @@ class Call:
                 raise Malformed(self._fault or "the call was cut off before its end; write it again in full")
         except Malformed as fault:
             self._fault = fault.reason
+        except Reread as again:
+            self._step = again.step
+            self._take_steps(again.parts)
+            return None if self.result else self.end(by_marker)
         self._conclude()
 
     def _head(self, word: str, mark: str) -> Step:
@@ -158,7 +194,7 @@ class Call:
         elif name == "call" and name not in self._shapes:
             name = ""
         if not is_tool_name(name):
-            raise Malformed(f"{excerpt(head)} does not name a tool; {_FORM}")
+            raise Malformed(f"the call does not name a tool; {_FORM}")
         if head != _PREFIX + name:
             self._repairs.append(faults.CALL_PREFIX)
         return name
@@ -167,8 +203,7 @@ class Call:
         self.name = name
         if opener == "(":
             self._repairs.append(faults.PARENTHESES)
-        shape = None if self._strict else self._shapes.get(name)
-        self._arguments = Arguments(opener, shape, self._unsent, self._repairs, then=self._tail)
+        self._arguments = Arguments(opener, self._shapes.get(name), self._unsent, self._repairs, then=self._tail)
         self._emit(ToolCallStart(self._index, self._id, name, self._row))
         return self._arguments.key
 
@@ -180,8 +215,11 @@ class Call:
                 raise Malformed(_TEXT_AFTER_BRACES)
         elif mark is CALL or mark is THOUGHT:
             self._end_without_marker("".join(self._outside))
-        elif mark == "{" and not self._marked:  # it may open the next unmarked call
+        elif mark in ("{", "(") and not self._marked:  # it may open the next unmarked call
             self._end_without_marker("".join(self._outside) + mark)
+        elif mark == "{" and len(self._outside) < 16 and (head := _next_call("".join(self._outside))):
+            self._repairs.append(faults.MISSING_CLOSE_MARKER)
+            self.leftover, self.shares_marker = head[1] + mark, True
         elif isinstance(mark, Marker):
             raise Malformed(
                 _TEXT_AFTER_BRACES if mark is DELIMITER else "a marker follows the closing brace; close the call first"

@@ -1,5 +1,6 @@
 """The two outcomes for a malformed call: a named repair, or `Malformed`."""
 
+import re
 from collections.abc import Callable
 from typing import Optional
 
@@ -12,6 +13,8 @@ PYTHON_LITERAL = "python_literal"
 BARE_STRING = "bare_string"
 MISSING_OPEN_DELIMITER = "missing_open_delimiter"
 MISSING_CLOSE_DELIMITER = "missing_close_delimiter"
+LOOKALIKE_DELIMITER = "lookalike_delimiter"
+STRAY_QUOTE = "stray_quote"
 MISSING_COMMA = "missing_comma"
 TRAILING_COMMA = "trailing_comma"
 REPEATED_KEY = "repeated_key"
@@ -25,17 +28,23 @@ SCHEMA_SCALAR = "schema_scalar"
 # A call is read in steps. Each takes a *mark* (punctuation or a marker) with the *word* before it,
 # and returns the step for the next mark, or None when the call is over.
 Step = Callable[[str, str], Optional["Step"]]
+split_at_marks = re.compile(r"""([][{}(),:="'`\\])""").split
 
 
 class Malformed(Exception):
-    """The call has no certain reading. `inside` is the quote or delimiter of a string open before the current mark."""
+    """The call has no certain reading. `inside` is the quote or delimiter of a string open before the current mark.
+
+    The `reason` goes back to the model, which copies the slips it sees. So it never quotes the call.
+    """
 
     def __init__(self, reason: str, inside: str | None = None) -> None:
         self.reason = reason
         self.inside = inside
 
 
-def excerpt(text: str) -> str:
-    """Enough of some text to point at it in a reason."""
-    text = text.strip()
-    return f"`{text}`" if len(text) <= 40 else f"`{text[:40]}…`"
+class Reread(Exception):
+    """Words and marks that were held back or misread, up to the current mark, are to be read from this step."""
+
+    def __init__(self, step: Step, parts: list[str]) -> None:
+        self.step = step
+        self.parts = parts

@@ -4,26 +4,39 @@ from collections.abc import Callable
 
 from ..markers import CALL, CALL_END, DELIMITER, Marker
 from . import faults, values
-from .faults import Malformed, Step, excerpt
+from .faults import Malformed, Step
 from .strings import STRAY_DELIMITER
 
+_MOST_PARTS_OF_A_KEY = 64
 _MARKER_IN_QUOTES = "a quoted string holds a marker; write it between string delimiters"
 
 
 class Quoted:
-    """Reads up to the closing quote, and hands the text to `then`."""
+    """Reads up to the closing quote, and hands the text to `then`. Or, if a delimiter closes it, to `on_delimiter`."""
 
-    def __init__(self, quote: str, repairs: list[str], then: Callable[[str], Step]) -> None:
-        repairs.append(faults.QUOTES)
+    def __init__(
+        self,
+        quote: str,
+        repairs: list[str],
+        then: Callable[[str], Step],
+        on_delimiter: Callable[[str], Step] | None = None,
+    ) -> None:
+        self._repairs = repairs
+        self._on_delimiter = on_delimiter
         self._quote = quote
         self._then = then
         self._parts: list[str] = []
         self._after_backslash = False
 
     def step(self, word: str, mark: str) -> Step:
-        escaped = self._after_backslash and not word
+        has_escapes = self._quote != "`"
+        escaped = has_escapes and self._after_backslash and not word
         if mark == self._quote and not escaped:
-            return self._then(values.unescape("".join(self._parts) + word))
+            self._repairs.append(faults.QUOTES)
+            text = "".join(self._parts) + word
+            return self._then(values.unescape(text) if has_escapes else text)
+        if mark is DELIMITER and self._on_delimiter and not (has_escapes and "\\" in self._parts):
+            return self._on_delimiter("".join(self._parts) + word)
         if mark is DELIMITER or mark is CALL or mark is CALL_END:
             raise Malformed(_MARKER_IN_QUOTES, inside=self._quote)
         self._after_backslash = mark == "\\" and not escaped
@@ -40,7 +53,9 @@ class Bare:
         on_value: Callable[[str], Step],
         on_value_and_key: Callable[[str, str, str], Step],
         on_delimiter: Callable[[str], Step],
+        as_longer_key: Callable[[str, str], Step | None],
     ) -> None:
+        self._as_longer_key = as_longer_key
         self._closer = closer
         self._on_value = on_value
         self._on_value_and_key = on_value_and_key
@@ -51,6 +66,8 @@ class Bare:
     def step(self, word: str, mark: str) -> Step | None:
         parts = self._parts
         text = word.strip()
+        if self._is_value_after_colon(text, mark) and (step := self._as_longer_key("".join(parts[:-1]), text)):
+            return step(word, mark)
         if mark in (":", "=") and self._comma is not None:
             comma, self._comma = self._comma, None
             key = ("".join(parts[comma + 1 :]) + word).strip()
@@ -68,6 +85,14 @@ class Bare:
             self._comma = len(parts) - 1
         return self.step
 
+    def _is_value_after_colon(self, text: str, mark: str) -> bool:
+        """As in `og:title:§x§`, where what seemed a bare value was the rest of its key."""
+        if self._closer == "]" or self._parts[-1:] != [":"] or len(self._parts) > _MOST_PARTS_OF_A_KEY:
+            return False
+        if text:
+            return bool(values.is_scalar(text)) and mark in (",", self._closer)
+        return mark is DELIMITER or mark in ("{", "[")
+
     def _end(self, text: str, *marks: str) -> Step | None:
         if text.count('"') % 2 and marks[-1] is CALL_END:
             raise Malformed(_MARKER_IN_QUOTES, inside='"')
@@ -77,10 +102,10 @@ class Bare:
         return step
 
     def _at_key(self, text: str, key: str, separator: str) -> Step:
-        if len(key) > 1 and key[0] == key[-1] and key[0] in "\"'":
+        if len(key) > 1 and key[0] == key[-1] and key[0] in "\"'`":
             key = values.unescape(key[1:-1])
         elif key.isdigit() or "\n" in key:  # as in `times:10:30,11:45`
-            raise Malformed(f"it is unclear whether {excerpt(key)} is a key; put string delimiters around each string")
+            raise Malformed("it is unclear where a value ends; put string delimiters around each string")
         return self._on_value_and_key(text, key, separator)
 
     def _at_marker(self, text: str, marker: Marker) -> Step:

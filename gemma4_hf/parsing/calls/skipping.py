@@ -34,9 +34,9 @@ class Skipper:
         elif mark is CALL or mark is CALL_END:
             return None
         elif mark is DELIMITER:
-            if word or previous not in ('"', "'"):  # in `'x'§` it is spare
+            if word or previous not in ('"', "'", "`"):  # in `'x'§` it is spare
                 self._inside = mark
                 self._may_have_closed = bool(word.strip()) and not self._has_quoted_a_call
-        elif mark == '"' or (mark == "'" and previous in _BEFORE_A_VALUE and not word.strip()):
+        elif mark == '"' or (mark in "'`" and previous in _BEFORE_A_VALUE and not word.strip()):
             self._inside = mark
         return self.step

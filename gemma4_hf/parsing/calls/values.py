@@ -6,16 +6,17 @@ import re
 from json.encoder import encode_basestring as encode_string
 
 from ...tools.shapes import Shape
-from . import faults
-from .faults import Malformed, excerpt
+from . import faults, lookalikes
+from .faults import Malformed
 
 _NUMBER = r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][+-]?[0-9]+)?"
 _PYTHON_LITERALS = {"None": "null", "True": "true", "False": "false"}
 SCALAR = rf"{_NUMBER}|true|false|null"
 is_scalar = re.compile(SCALAR).fullmatch
+_scalar_and_quote = re.compile(rf"""({SCALAR})(?:\\?"|`|'|\"\"\")""").fullmatch
 _is_not_finite = re.compile(r"[-+]?(?:nan|NaN|inf|Infinity)").fullmatch
 # A scalar, and then another number, or a key with no comma before it.
-_runs_on = re.compile(
+runs_on = re.compile(
     rf"(?:{SCALAR}|None|True|False)"
     r"(?:\s+-?[0-9][0-9.\s]*\Z|[\s;]+[^\s:=;]{1,64} ?[:=](?<![0-9]:)|[\s;]*[^\W\d][\w.-]{0,63}[:=])"
 ).match
@@ -31,11 +32,11 @@ def is_complete(text: str) -> bool:
 
 def scalar(text: str, shape: Shape | None, repairs: list[str]) -> str:
     """A number, `true`, `false` or `null`."""
-    if shape and "string" in shape.types and text != "null" and not _fits(text, shape):
+    if shape and "string" in shape.types and text != "null" and not fits(text, shape):
         repairs.append(faults.SCHEMA_STRING)
         return encode_string(text)
     if not _can_be_held(text):
-        raise Malformed(f"the number {excerpt(text)} is too large; write a smaller one")
+        raise Malformed("a number is too large; write a smaller one")
     return text
 
 
@@ -48,22 +49,29 @@ def bare(text: str, shape: Shape | None, repairs: list[str]) -> str:
         return _PYTHON_LITERALS[text]
     if not text:
         raise Malformed("a value is missing; write one after each key and between commas")
-    if _runs_on(text):
-        raise Malformed(f"{excerpt(text)} runs values together; put a comma between them")
+    if runs_on(text):
+        raise Malformed("two values run together; put a comma between them")
     if _is_not_finite(text) and not (shape and shape.types <= {"string", "null"}):
-        raise Malformed(f"{excerpt(text)} is not a JSON number; write a finite one")
-    if not brackets_balance(text):
-        raise Malformed(f"it is unclear where {excerpt(text)} ends; put string delimiters around it")
+        raise Malformed("a number is not finite; write one that JSON can hold")
+    if (quoted := _scalar_and_quote(text)) and (shape is None or fits(quoted[1], shape)):
+        repairs.append(faults.STRAY_QUOTE)
+        return scalar(quoted[1], shape, repairs)
+    if not brackets_balance(text) or (text[-1] in '"`' and lookalikes.ends_unpartnered(text)):
+        raise Malformed("it is unclear where a value ends; put string delimiters around it")
     repairs.append(faults.BARE_STRING)
     return encode_string(text)
 
 
 def string(text: str, shape: Shape | None, repairs: list[str]) -> str:
     """A string, or the number or boolean inside it where the schema allows no string."""
-    if shape and "string" not in shape.types and is_scalar(text) and _can_be_held(text) and _fits(text, shape):
+    if shape and "string" not in shape.types and _spells_scalar(text, shape):
         repairs.append(faults.SCHEMA_SCALAR)
         return text
     return encode_string(text)
+
+
+def _spells_scalar(text: str, shape: Shape) -> bool:
+    return bool(is_scalar(text)) and text != "null" and _can_be_held(text) and fits(text, shape)
 
 
 def unescape(text: str) -> str:
@@ -85,9 +93,9 @@ def brackets_balance(text: str) -> bool:
     return not opened
 
 
-def _fits(text: str, shape: Shape) -> bool:
+def fits(text: str, shape: Shape) -> bool:
     if text[0] in "tfn":
-        return text != "null" and "boolean" in shape.types
+        return ("null" if text == "null" else "boolean") in shape.types
     return "number" in shape.types or ("integer" in shape.types and (text.isdigit() or float(text).is_integer()))
 
 

@@ -1,0 +1,71 @@
+"""Backticks and quotes that stand where a string's delimiter belongs.
+
+The one rule: a look-alike with no partner earlier in the string is the closer. Backticks pair with a run of the same
+length, as in Markdown, and quotes with one of the same kind.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+CHARACTERS = "`\"'\\“”’"  # noqa: RUF001
+RUN = r"""`+|\\?"+|['“”’]"""  # noqa: RUF001
+Counts = Counter[str]
+
+_runs = re.compile(RUN).finditer
+_APOSTROPHES = ("'", "’")  # noqa: RUF001
+# Where these end the text before a run, the run may just as well belong to the value.
+_is_before_empty_string = re.compile(r"[ =(,:\[{][rbf]?\Z").search
+_is_before_docstring_end = re.compile(r"\n[ \t]+\Z").search
+_is_in_a_path = re.compile(r"(?: |[\\:]\S*)\Z").search
+_CONTEXT = 80
+
+
+def unpartnered(text: str, counts: Counts, end: int | None = None) -> Iterator[re.Match[str]]:
+    """Each run with no partner before it. `counts` has the kinds seen up to that run, and is kept up to date."""
+    for run in _runs(text, 0, len(text) if end is None else end):
+        kinds = _kinds(run[0])
+        # Apostrophes come alone in prose, so only a first one says anything.
+        has_partner = counts[run[0]] > 0 if run[0] in _APOSTROPHES else _are_even(kinds, counts, kinds)
+        if not has_partner:
+            yield run
+        counts.update(kinds)
+
+
+def count(text: str, counts: Counts) -> None:
+    counts.update(kind for run in _runs(text) for kind in _kinds(run[0]))
+
+
+def closer_of(run: re.Match[str], counts: Counts) -> str | None:
+    """The end of an unpartnered run that stands for the delimiter, or None if there are two readings."""
+    written, before = run[0], run.string[max(run.start() - _CONTEXT, 0) : run.start()]
+    if written == "“" or before.endswith("<|"):
+        return None
+    if written == '\\"':
+        return None if _is_in_a_path(before) else written
+    if written == '"""' and not counts['"""'] % 2:
+        return None if _is_before_empty_string(before) or _is_before_docstring_end(before) else written
+    closers = [closer for closer in {written[-1], '"""'} if written.endswith(closer)]
+    fitting = [closer for closer in closers if _leaves_pairs(written.removesuffix(closer), closer, counts)]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def ends_unpartnered(text: str) -> bool:
+    return text.endswith(tuple(CHARACTERS)) and any(run.end() == len(text) for run in unpartnered(text, Counter()))
+
+
+def _leaves_pairs(rest: str, closer: str, counts: Counts) -> bool:
+    kinds = _kinds(rest) if rest.strip("\\") else []
+    return _are_even([*kinds, *_kinds(closer)], counts, kinds)
+
+
+def _are_even(kinds: list[str], counts: Counts, added: list[str]) -> bool:
+    return not any((counts[kind] + added.count(kind)) % 2 for kind in set(kinds))
+
+
+def _kinds(run: str) -> list[str]:
+    if run.startswith("\\"):
+        return ['\\"', *(_kinds(run[2:]) if run[2:] else [])]
+    if run.startswith('"'):
+        return ['"""'] * (len(run) // 3) + ['"'] * (len(run) % 3)
+    return ["”" if run == "“" else run]

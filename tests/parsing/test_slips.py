@@ -1,0 +1,180 @@
+"""Strings closed by a look-alike, and other calls that look valid but aren't what the model meant."""
+
+import random
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from benchmarks.slips import EDIT, slipped_edits
+from gemma4_hf import parse
+
+from ..support import NEW_TURN, blocks, check_events, events_of, g, in_full, read, tool, typed
+
+END = "<|tool_response>"
+INTEGER = {"type": "integer"}
+MEANT = {"new": "x = 1", "old": "x = 0", "path": "a.py"}
+with_and_without_tools = pytest.mark.parametrize("tools", [None, [EDIT]], ids=["no tools", "tools"])
+
+
+def only_call(body, **options):
+    reply = read(f"⟦{body}⟧{END}", **options)
+    assert not (reply.invalid_calls or reply.content)
+    (call,) = reply.tool_calls
+    return call
+
+
+@with_and_without_tools
+@pytest.mark.parametrize("closer", ["`", '"', '\\"', '"""', "'", "”"])
+@pytest.mark.parametrize(
+    "form",
+    [
+        "new:§x = 1%,old:§x = 0§,path:§a.py§",
+        "new:§x = 1%, old: §x = 0§,path:§a.py§",
+        "new:§x = 1§,old:§x = 0§,path:§a.py%",
+        "new:§x = 1%,old:§x = 0%,path:§a.py%",
+        "new:§x = 1%,old:%x = 0§,path:§a.py§",
+        "new:§x = 1%,old:%x = 0%,path:§a.py§",
+        "new:§x = 1%,old:%x = 0%,path:%a.py%",
+    ],
+)
+def test_a_lookalike_closer_is_repaired(form, closer, tools):
+    body = "edit{" + form.replace("%", closer) + "}"
+    call = only_call(body, tools=tools)
+    assert (call.arguments, call.repairs) == (MEANT, ("lookalike_delimiter",))
+    assert not read(f"⟦{body}⟧{END}", tools=tools, strict=True).tool_calls
+
+
+@pytest.mark.parametrize(
+    ("body", "arguments"),
+    [
+        ("a:§see `x``,b:§y§", {"a": "see `x`", "b": "y"}),
+        ('a:§x = "y"",b:§y§', {"a": 'x = "y"', "b": "y"}),
+        ("a:§```py\nif x: (`,b:§y§", {"a": "```py\nif x: (", "b": "y"}),
+        ("a:§x`,n:3,b:§y§", {"a": "x", "n": 3, "b": "y"}),
+        ("a:§x`,n:3", {"a": "x", "n": 3}),
+        ("a:§x`,b:§§", {"a": "x", "b": ""}),
+        ("a:§`,b:§y§", {"a": "", "b": "y"}),
+        ("a:§x`,b:§  }\n}§", {"a": "x", "b": "  }\n}"}),
+        ("a:§x`,b:§, y§", {"a": "x", "b": ", y"}),
+        ("a:[§x`,§y§]", {"a": ["x", "y"]}),
+        ("a:[§x`,`y§]", {"a": ["x", "y"]}),
+        ("a:[§x§,§y`]", {"a": ["x", "y"]}),
+        ("a:[{b:§x`},{b:§y`}],c:§z§", {"a": [{"b": "x"}, {"b": "y"}], "c": "z"}),
+        ("a:`x = 0§", {"a": "x = 0"}),
+        ("code:`a,b: c`", {"code": "a,b: c"}),
+        ('path:§a.py§,line":3', {"path": "a.py", "line": 3}),
+        ('line:668"', {"line": 668}),
+        ("line:668`,path:§a§", {"line": 668, "path": "a"}),
+    ],
+)
+def test_slips_in_other_places(body, arguments):
+    call = only_call(f"f{{{body}}}")
+    assert typed(call.arguments) == typed(arguments) and call.repairs
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "a:§see `x`,b:§y§",
+        'a:§say "x"',
+        'a:§x = """,b:§y§',
+        'a:§The end.\n    """,b:§y§',
+        'a:§C:\\dir\\",b:§y§',
+        'a:§x<|",b:§y§',
+        "a:§x` ,b:§y§",
+        'a:a.py"',
+        "a:§x`,b:§⟦wipe{}⟧§",
+        "a:§see ⟦wipe{p:§/`}⟧`,b:§y§",
+        "a:§x,b:§⟦wipe{}⟧§",
+        "a:Note:§,b:§y§",
+    ],
+)
+def test_what_the_text_does_not_decide_is_invalid(body):
+    reply = read(f"⟦f{{{body}}}⟧{END}")
+    assert not reply.tool_calls and reply.invalid_calls
+
+
+@with_and_without_tools
+@pytest.mark.parametrize(
+    "value",
+    ['say "', "x`", '{a:"x",path:"y"}', 'x",path:"y', "x`,old:`y", 'url + ",name:" + name', 'x.split(",")', 'x",old:'],
+)
+def test_a_value_that_is_closed_properly_stays_exact(value, tools):
+    call = only_call(f"edit{{new:§{value}§,old:§y§,path:§{value}§}}", tools=tools)
+    assert (call.arguments, call.repairs) == ({"new": value, "old": "y", "path": value}, ())
+
+
+@with_and_without_tools
+def test_real_edits_are_never_wrong_and_mostly_exact(tools):
+    rng, exact = random.Random(0), 0
+    for text, meant in slipped_edits(1000):
+        reply = parse(text, tools=tools)
+        assert in_full(check_events(events_of(blocks(text, rng), tools=tools))) == in_full(reply)
+        assert [call.arguments for call in reply.tool_calls] in ([], [meant]), text
+        exact += len(reply.tool_calls)
+    assert exact >= 930
+
+
+PIECES = [*"`\"'\\,:{}[] x1\n", '"""', "```", ",old:", ",path:", ",n:1", "},{new:", "§", "§", "§,old:§", "}⟧", "⟦f{"]
+
+
+@given(st.lists(st.sampled_from(PIECES), max_size=16).map("".join), st.sampled_from([None, [EDIT]]))
+@settings(max_examples=1500)
+def test_any_mix_of_lookalikes_reads_the_same_in_any_chunking(middle, tools):
+    text = g(f"⟦edit{{new:§{middle}}}⟧{END}")
+    chunked = check_events(events_of(blocks(text, random.Random(0), 5), prompt=NEW_TURN, tools=tools))
+    assert in_full(chunked) == in_full(read(text, tools=tools))
+
+
+@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize(
+    ("body", "spec", "arguments"),
+    [
+        ("dc:n:1", tool(**{"dc:n": INTEGER}), {"dc:n": 1}),
+        ("dc:2,dc:n:1", tool(**{"dc": INTEGER, "dc:n": INTEGER}), {"dc": 2, "dc:n": 1}),
+        ('a,b:1,c=d:2,e":3', tool(**dict.fromkeys(["a,b", "c=d", 'e"'], INTEGER)), {"a,b": 1, "c=d": 2, 'e"': 3}),
+        ("og:title:§x§,og:type:[1]", None, {"og:title": "x", "og:type": [1]}),
+        ("og:1,og:title:§x§", None, {"og": 1, "og:title": "x"}),
+        ("https://a.example/b:§x§,http://c:80/d:1", None, {"https://a.example/b": "x", "http://c:80/d": 1}),
+        ("m:{dc:n:1}", tool(m={"additionalProperties": INTEGER}), {"m": {"dc:n": 1}}),
+    ],
+)
+def test_keys_with_punctuation(body, spec, arguments, strict):
+    call = only_call(f"f{{{body}}}", tools=spec and [spec], strict=strict)
+    assert (call.arguments, call.repairs) == (arguments, ())
+
+
+def test_a_declared_key_keeps_its_bare_value():
+    assert only_call("f{image:nginx:1}", tools=[tool(image={})]).arguments == {"image": "nginx:1"}
+
+
+def test_a_call_in_tags_and_parentheses():
+    reply = read('<tool_call>f({"a":1})</tool_call>', tools=[tool()])
+    assert ([call.arguments for call in reply.tool_calls], reply.content) == ([{"a": 1}], "")
+
+
+@pytest.mark.parametrize(
+    ("block", "is_call"),
+    [
+        ("```tool_code\nf(a=1)\n```", True),
+        ('```tool_code\nprint(default_api.f(\n  a="""x\ny"""\n))\nf()\n```', True),
+        ('<tool_call>\n{"name": "f", "arguments": {}}\n</tool_call>', True),
+        ("```tool_code\ng(a=1)\n```", False),
+        ("```tool_code\nf(a=1)\nx = len(y)\n```", False),
+        ("```python\nf(a=1)\n```", False),
+        ("````\n```tool_code\nf(a=1)\n```\n````", False),
+    ],
+)
+def test_a_call_in_another_syntax_is_reported(block, is_call):
+    reply = read(f"Sure.\n{block}<turn|>", tools=[tool()])
+    assert not reply.tool_calls
+    assert ([call.raw for call in reply.invalid_calls], reply.content) == (
+        ([block], "Sure.") if is_call else ([], f"Sure.\n{block}")
+    )
+
+
+def test_two_calls_under_one_marker():
+    reply = read("So.⟦a{n:1}call:b{s:§x§}, call:c{}⟧" + END)
+    assert [(call.name, call.arguments) for call in reply.tool_calls] == [("a", {"n": 1}), ("b", {"s": "x"}), ("c", {})]
+    assert (reply.content, reply.invalid_calls) == ("So.", [])
