@@ -16,6 +16,7 @@ from .parsing.events import (
 )
 from .parsing.parser import Parser, parse, parse_ids
 from .parsing.reply import InvalidCall, Reply, ToolCall
+from .tools.tool import Tool
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,10 +29,12 @@ __all__ = [
     "InvalidCall",
     "MaxToolCallsCriteria",
     "Parser",
+    "PromptCache",
     "ReasoningDelta",
     "RepetitionCriteria",
     "Reply",
     "ThinkingBudgetLogitsProcessor",
+    "Tool",
     "ToolCall",
     "ToolCallDelta",
     "ToolCallEnd",
@@ -54,6 +57,7 @@ _LAZY = {
     "Gemma4Pipeline": "pipelines",
     "Gemma4Streamer": "hooks.streamer",
     "MaxToolCallsCriteria": "hooks.criteria",
+    "PromptCache": "generation.cache",
     "RepetitionCriteria": "hooks.repetition",
     "ThinkingBudgetLogitsProcessor": "hooks.budget",
     "ToolCallLogitsProcessor": "hooks.tool_calls",
@@ -67,6 +71,7 @@ _LAZY = {
 if TYPE_CHECKING:
     from .chat.agent import Chat
     from .display.views import show
+    from .generation.cache import PromptCache
     from .generation.streaming import stream
     from .hooks.budget import ThinkingBudgetLogitsProcessor
     from .hooks.criteria import MaxToolCallsCriteria, TurnEndCriteria

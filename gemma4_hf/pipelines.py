@@ -9,8 +9,8 @@ from transformers import Pipeline, TextGenerationPipeline
 from transformers.pipelines.base import pad_collate_fn
 from transformers.utils.chat_template_utils import Chat as StockChat
 
-from .generation.generation import Generation, read_reply
-from .generation.models import to_model
+from .generation.generation import Generation
+from .generation.models import check_length, to_model
 from .generation.options import NAMES, Options
 from .parsing.reply import Reply
 from .parsing.vocabulary import vocabulary_of
@@ -39,6 +39,8 @@ class _Parsing(_Stock):  # type: ignore[misc]
         given = {name: options.pop(name) for name in _OPTIONS & options.keys()}
         if "enable_thinking" in given:
             given.setdefault("thinking", given.pop("enable_thinking"))
+        if given.get("processor_kwargs") and not self._is_text_only:  # the stock class needs them for a plain prompt
+            options["processor_kwargs"] = given["processor_kwargs"]
         stages = super()._sanitize_parameters(**options)
         if not hasattr(self, "_made_with"):
             self._made_with = given
@@ -63,7 +65,9 @@ class _Parsing(_Stock):  # type: ignore[misc]
             thinking,
             continue_last=options.get("continue_final_message") is not False,
             template_options=variables,
-            **{name: options[name] for name in ("processor_kwargs", "load_audio_from_video") if name in options},
+            instruction=ours.instruction,
+            processor_kwargs=ours.processor_kwargs or options.get("processor_kwargs"),
+            **{name: options[name] for name in ("load_audio_from_video",) if name in options},
         )
         if self._is_text_only:
             return {**encoded, "prompt_text": inputs}
@@ -73,18 +77,24 @@ class _Parsing(_Stock):  # type: ignore[misc]
         ours: Options = options.pop(_OURS)
         given = options if self._is_text_only else options.get("generate_kwargs") or {}
         given = {**self._stock_settings(given), **ours.generate, **given}
-        generate = Generation(self.model, self._encoder, replace(ours, generate=given)).arguments(default_limit=None)
-        return super()._forward(model_inputs, **(generate if self._is_text_only else {"generate_kwargs": generate}))
+        generation = Generation(self.model, self._encoder, replace(ours, generate=given), default_limit=None)
+        if model_inputs.get("input_ids") is not None:
+            check_length(model_inputs["input_ids"].shape[-1], self.model)
+        generate = generation.arguments()
+        output = super()._forward(model_inputs, **(generate if self._is_text_only else {"generate_kwargs": generate}))
+        return {**output, _OURS: [generation] * len(output["generated_sequence"])}  # a batch is taken apart by rows
 
     def _stock_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """What the stock class would add later, by when our own values would hide it."""
         if "generation_config" in given:
             return {}
-        made_with = self._generate_kwargs if hasattr(self, "_generate_kwargs") else vars(self.generation_config)
-        return {name: made_with.get(name) for name in ("eos_token_id", "pad_token_id")}
+        if not hasattr(self, "_generate_kwargs"):  # as in transformers 5.5
+            return {"generation_config": self.generation_config}
+        return dict(self._generate_kwargs)
 
     def postprocess(self, model_outputs: Any, **options: Any) -> list[dict[str, Any]]:
-        ours: Options = options.pop(_OURS)
+        generation: Generation = model_outputs[_OURS]
+        generation = generation[0] if isinstance(generation, list) else generation
         wanted = getattr(options.get("return_type"), "name", "FULL_TEXT")
         sequences, prompt_ids = model_outputs["generated_sequence"], model_outputs["input_ids"]
         sequences = sequences.reshape(-1, sequences.shape[-1])
@@ -94,7 +104,7 @@ class _Parsing(_Stock):  # type: ignore[misc]
         records = []
         for index, ids in enumerate(sequences):
             prompt = prompts[index * len(prompts) // len(sequences)]
-            reply = read_reply(self._encoder, ours, ids, start)
+            reply = generation.read_reply(ids, start)
             record = self._stock_fields(model_outputs, index, prompt)
             if wanted == "TENSORS":
                 record["generated_token_ids"] = ids.tolist() if self._is_text_only else ids

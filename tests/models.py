@@ -140,7 +140,8 @@ def processor_for(tokenizer):
     from transformers.models.gemma4.image_processing_pil_gemma4 import Gemma4ImageProcessorPil
 
     images, audio = Gemma4ImageProcessorPil(max_soft_tokens=70), transformers.Gemma4AudioFeatureExtractor()
-    return ImageAndAudioProcessor(audio, images, tokenizer, None, chat_template=tokenizer.chat_template)
+    video = transformers.Gemma4VideoProcessor() if transformers.utils.is_torchvision_available() else None
+    return ImageAndAudioProcessor(audio, images, tokenizer, video, chat_template=tokenizer.chat_template)
 
 
 def allows(processor, tokenizer, text, prompt=NEW_TURN):

@@ -2,28 +2,35 @@
 
 import threading
 import weakref
-from collections.abc import Mapping
+from collections.abc import Generator, Mapping
+from copy import deepcopy
 from dataclasses import replace
-from itertools import takewhile
+from functools import cached_property
 from typing import Any
 
-import torch
-
-from ..generation.cache import CacheKeeper, has_media
+from ..generation.cache import ConversationCache
 from ..generation.event_stream import Control, Events, EventStream
 from ..generation.generation import Generation
-from ..generation.models import setting
-from ..generation.streaming import run_turn, streaming_options
+from ..generation.models import senses_of, setting
+from ..generation.streaming import streaming_options
 from ..hooks.checks import check_count
 from ..parsing.calls.call import new_call_id
-from ..parsing.events import Finish, ToolResult
-from ..parsing.markers import CALL_END, END_IDS
+from ..parsing.events import Event, Finish
 from ..parsing.reply import InvalidCall, Reply, ToolCall
-from ..prompts.build import build_prompt
+from ..parsing.vocabulary import text_tokenizer
+from ..prompts.continuing import extended, result_ids
 from ..prompts.history import read_history
+from ..prompts.media.parts import capture
+from ..prompts.parts import read_parts
 from ..prompts.storage import plain_json
+from ..tools.choice import without_force
 from ..tools.tool import ToolSpecs
-from .toolbox import INTERRUPTED, NOT_RUN, Approve, Toolbox, running_loop, tool_message
+from .context import Context
+from .repeats import RepeatGuard
+from .results import ResultReader, as_text
+from .running import running_loop
+from .steps import Step, take_step
+from .toolbox import NOT_RUN, Approve, Slot, Toolbox
 
 Message = dict[str, Any]
 
@@ -34,10 +41,14 @@ class Chat:
     Args:
         model: A Gemma 4 model.
         tokenizer: Its tokenizer or processor.
-        tools: Plain or async functions, with type hints and docstrings.
+        tools: Plain or async functions, `Tool`s, or LangChain or smolagents tools.
         system: The system prompt.
         max_steps: The most model turns for one message. If none answers, the finish reason is "max_steps".
         approve: Called with each valid `ToolCall`, which runs only if this returns true. By default all run.
+        max_result_tokens: A longer result is cut for the model, with a note. `ToolResult` keeps all of it.
+        max_context_tokens: Past this, the oldest turns are left out of the prompt. By default, the model's context.
+        tool_timeout: Seconds after which a call becomes an error. With one, tools run on threads.
+        concurrent_tools: Run one step's calls together, on threads. Results keep the order of the calls.
         stream_options: Those of `stream()`, but `constrain` is "shape" by default.
             A forced `tool_choice` holds for the first step of each message.
     """
@@ -51,6 +62,10 @@ class Chat:
         system: str | None = None,
         max_steps: int = 10,
         approve: Approve | None = None,
+        max_result_tokens: int = 25_000,
+        max_context_tokens: int | None = None,
+        tool_timeout: float | None = None,
+        concurrent_tools: bool = False,
         **stream_options: Any,
     ) -> None:
         if "messages" in stream_options:
@@ -58,15 +73,20 @@ class Chat:
         self.messages: list[Message] = [{"role": "system", "content": system}] if system else []
         self._tokenizer = tokenizer
         options = streaming_options({"tools": tools, "constrain": "shape", **stream_options})
-        self._toolbox = Toolbox(options.tools or [], approve)
         self._max_steps = check_count("max_steps", max_steps, minimum=1)
-        self._thinking = options.thinking
+        self._options = options
         self._first_step = self._later_steps = Generation(model, tokenizer, options)
+        self._context = Context(self._first_step, max_context_tokens)
+        result_limit = check_count("max_result_tokens", max_result_tokens, minimum=1)
+        reader = ResultReader(tokenizer, result_limit, senses_of(model, tokenizer))
+        self._toolbox = Toolbox(options.tools or [], approve, reader, tool_timeout, concurrent_tools)
         if options.must_call:  # or the model could never answer
-            self._later_steps = Generation(model, tokenizer, replace(options, tool_choice="auto"))
+            self._later_steps = Generation(
+                model, tokenizer, replace(options, tool_choice=without_force(options.tool_choice))
+            )
         if (setting(model, stream_options, "num_return_sequences") or 1) > 1:
             raise ValueError("A Chat follows one sequence. Leave out num_return_sequences, or use stream().")
-        self._caches = CacheKeeper(model, stream_options)
+        self._cache = ConversationCache(model)
         self._busy = threading.Lock()
         self._latest_stream: weakref.ref[EventStream] | None = None
         self._tool_loop: object = None
@@ -81,12 +101,36 @@ class Chat:
             raise TypeError(f"Send a string or a list of parts, not {type(content).__name__}.")
         if self._latest_stream and (unfinished := self._latest_stream()):
             unfinished.close()
-        question = {"role": "user", "content": plain_json(content)}
-        read_history([*self.messages, question])
+        read_history([*self.messages, {"role": "user", "content": content}])
+        question = {"role": "user", "content": self._captured(content)}
         control = Control()
         events = EventStream(self._exchange(question, control), control)
         self._latest_stream = weakref.ref(events)
         return events
+
+    def export(self) -> list[Message]:
+        """A copy of `messages` that stock chat templates render: each tool's result is text."""
+        messages = deepcopy(self.messages)
+        for message in messages:
+            content: Any = message.get("content")
+            if message.get("role") == "tool" and not isinstance(content, list):
+                is_wrapped = (
+                    isinstance(content, dict) and list(content) == ["value"] and isinstance(content["value"], list)
+                )
+                message["content"] = as_text(content["value"] if is_wrapped else content)
+        return messages
+
+    def _captured(self, content: Any) -> Any:
+        """Media as they are now, since a file may be overwritten or deleted."""
+        if isinstance(content, str) or text_tokenizer(self._tokenizer) is self._tokenizer:
+            return plain_json(content)
+        settings = self._options.processor_kwargs or {}
+        parts = (part for given in content for part in read_parts([given]))
+        return [part if part["type"] == "text" else capture(part, settings) for part in parts]
+
+    @cached_property
+    def _without_calls(self) -> Generation:
+        return Generation(self._first_step.model, self._tokenizer, replace(self._options, tool_choice="none"))
 
     def _exchange(self, question: Message, control: Control) -> Events:
         if self._busy.locked() and self._tool_loop and self._tool_loop is running_loop():
@@ -101,59 +145,53 @@ class Chat:
                     self.messages.pop()
 
     def _steps(self, control: Control) -> Events:
-        inputs = self._first_step.prompt(self.messages)
-        for step in range(1, self._max_steps + 1):
-            cached = self._caches.with_cache(inputs)
-            generation = self._later_steps if step > 1 else self._first_step
-            (reply,), sequences = yield from run_turn(generation, cached, control)
+        generation, inputs, guard = self._first_step, self._context.prompt(self.messages), RepeatGuard()
+        for number in range(1, self._max_steps + 1):
+            step = yield from take_step(generation, inputs, control, self._cache, must_answer=number > 1)
+            reply = step.reply
             if reply.finish_reason == "cancelled":
+                control.final = reply
                 return
-            sequence = sequences[0].tolist()
-            self._caches.keep(cached, sequence)
             if reply.finish_reason == "loop" or not (reply.tool_calls or reply.invalid_calls):
                 self.messages.append(replace(reply, tool_calls=[]).to_message())
                 break
-            step_start = len(self.messages)
-            yield from self._run_calls(reply, control, is_last=step == self._max_steps)
+            step_start, is_last = len(self.messages), number == self._max_steps
+            slots = yield from self._run_calls(reply, control, is_last)
             if control.cancelled.is_set():
                 return
-            inputs = self._extend(inputs, sequence, reply, self.messages[step_start:])
+            is_stuck = self._options.stop_loops and guard.review(slots)
+            if not is_last:
+                generation = self._without_calls if is_stuck else self._later_steps
+                inputs = self._next_inputs(step, self.messages[step_start:])
         else:
-            reply = replace(reply, finish_reason="max_steps")
+            reply = self._first_step.with_parsed(replace(reply, finish_reason="max_steps"))
         control.final = reply
         yield Finish(reply)
 
-    def _run_calls(self, reply: Reply, control: Control, is_last: bool) -> Events:
+    def _run_calls(self, reply: Reply, control: Control, is_last: bool) -> Generator[Event, None, list[Slot]]:
         # An error needs a call to answer, so each invalid one is recorded with no arguments.
         stand_ins = [ToolCall(new_call_id(), call.name or "unknown", {}) for call in reply.invalid_calls]
         recorded = [*reply.tool_calls, *stand_ins]
         calls: list[ToolCall | InvalidCall] = [*reply.tool_calls, *reply.invalid_calls]
-        # Each call has an answer from the start, so the history is whole wherever an interrupt falls.
-        answers = [tool_message(call.id, call.name, ToolResult(call, error=NOT_RUN)) for call in recorded]
+        answers = [
+            {"role": "tool", "tool_call_id": call.id, "name": call.name, "content": {"error": NOT_RUN}}
+            for call in recorded
+        ]
         self.messages += [replace(reply, tool_calls=recorded).to_message(), *answers]
         if not is_last:
             yield Finish(reply)
-        for call, answer in zip(calls, answers, strict=True):
-            outcome = self._toolbox.refusal(call, control)
-            if outcome is None:
-                assert isinstance(call, ToolCall)
-                answer["content"] = {"error": INTERRUPTED}
-                outcome = self._toolbox.run(call, control)
-            answer.update(tool_message(answer["tool_call_id"], answer["name"], outcome))
-            yield outcome
+        slots = list(map(Slot, calls, answers))
+        yield from self._toolbox.run(slots, control)
+        return slots
 
-    def _extend(
-        self, inputs: Mapping[str, Any], sequence: list[int], reply: Reply, step: list[Message]
-    ) -> Mapping[str, Any]:
+    def _next_inputs(self, step: Step, messages: list[Message]) -> Mapping[str, Any]:
         """Append the results to the ids that the model really wrote, which rendering again would not reproduce."""
-        start = inputs["input_ids"].shape[1]
-        written = list(takewhile(lambda token_id: token_id not in END_IDS, sequence[start:]))
+        reply = step.reply
         # The model would copy its own malformed calls, so those are rendered afresh.
         is_clean = not reply.invalid_calls and not any(call.repairs for call in reply.tool_calls)
-        if has_media(inputs) or not is_clean or reply.finish_reason != "tool_calls":
-            return self._first_step.prompt(self.messages)
-        stub = build_prompt(self._tokenizer, [{"role": "user", "content": "."}, *step], thinking=self._thinking)
-        rendered = stub["input_ids"][0].tolist()
-        results = rendered[len(rendered) - rendered[::-1].index(CALL_END.id) :]
-        ids = torch.tensor([sequence[:start] + written + results])
-        return {"input_ids": ids, "attention_mask": torch.ones_like(ids)}
+        has_media = any(isinstance(message["content"], list) for message in messages)
+        if is_clean and not has_media and reply.finish_reason == "tool_calls":
+            inputs = extended(step.inputs, step.written + result_ids(self._tokenizer, messages, self._options.thinking))
+            if self._context.holds(inputs):
+                return inputs
+        return self._context.prompt(self.messages)

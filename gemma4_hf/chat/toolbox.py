@@ -1,91 +1,115 @@
-"""Checking a call and running its function. Whatever goes wrong becomes an error that the model can act on."""
+"""Checking a step's calls and running them. Whatever goes wrong becomes an error that the model can act on."""
 
-import asyncio
-import inspect
-from collections.abc import Awaitable, Callable
-from concurrent.futures import ThreadPoolExecutor
-from copy import deepcopy
+from collections.abc import Callable, Generator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import tee
 from typing import Any
 
 from ..generation.event_stream import Control
 from ..parsing.events import ToolResult
 from ..parsing.reply import InvalidCall, ToolCall
-from ..prompts.storage import plain_json
-from ..tools.checking import find_problems
+from ..tools.checking import Binder
 from ..tools.tool import Tool
+from .results import ResultReader
+from .running import Abandoned, Job, Loop, SideLoop, resolve
 
 Approve = Callable[[ToolCall], Any]
 NOT_RUN = "The turn was interrupted, and this call was not run."
-INTERRUPTED = "The turn was interrupted during this call, so it may or may not have taken effect."
+_INTERRUPTED = "The turn was interrupted during this call, so it may or may not have taken effect."
+
+
+@dataclass
+class Slot:
+    """A call, and the `tool` message that answers it. That is true at every moment, wherever an interrupt falls."""
+
+    call: ToolCall | InvalidCall
+    message: dict[str, Any]
+    job: Job | None = None
+    refusal: str | None = None
 
 
 class Toolbox:
-    def __init__(self, tools: list[Tool], approve: Approve | None) -> None:
+    def __init__(
+        self, tools: list[Tool], approve: Approve | None, reader: ResultReader, timeout: float | None, together: bool
+    ) -> None:
         if schema := next((tool for tool in tools if tool.function is None), None):
             raise TypeError(
-                f"Chat runs its tools, but {schema.name!r} is only a schema. Pass the function, or use stream()."
+                f"Chat runs its tools, but {schema.name!r} is only a schema. Pass the function, pair the two with "
+                "Tool(name, description, parameters, function), or use stream()."
             )
-        self._tools = {tool.name: tool for tool in tools}
+        if timeout is not None and not (isinstance(timeout, int | float) and timeout > 0):
+            raise ValueError(f"tool_timeout must be a number of seconds above 0, or None, not {timeout!r}.")
+        self._binders = {tool.name: Binder(tool) for tool in tools}
         self._approve = approve
+        self._reader = reader
+        self._timeout = timeout
+        self._together = together
+        self._uses_threads = together or timeout is not None
 
-    def refusal(self, call: ToolCall | InvalidCall, control: Control) -> ToolResult | None:
-        """The error for a call that must not run."""
+    def run(self, slots: list[Slot], control: Control) -> Generator[ToolResult, None, None]:
+        """Answer each slot, and yield the results in call order."""
+        with ExitStack() as stack:
+            loop = control.loop or (stack.enter_context(SideLoop()) if self._uses_threads else None)
+            stack.callback(self._settle, slots)
+            for group in [slots] if self._together else [[slot] for slot in slots]:
+                for slot in group:
+                    self._admit(slot, control, loop)
+                for slot in group:
+                    self._start(slot, control)
+                for slot in group:
+                    yield self._answer(slot, control)
+
+    def _admit(self, slot: Slot, control: Control, loop: Loop | None) -> None:
+        call = slot.call
         if isinstance(call, InvalidCall):
-            return ToolResult(call, error=f"This call was not run, because {call.reason}.")
-        if error := self._objection(call):
-            return ToolResult(call, error=error)
-        if self._approve and not _resolve(self._approve(call), control):
-            return ToolResult(call, error="The user did not approve this call, so it was not run. Do not repeat it.")
-        return ToolResult(call, error=NOT_RUN) if control.cancelled.is_set() else None
-
-    def run(self, call: ToolCall, control: Control) -> ToolResult:
-        function = self._tools[call.name].function
-        assert function
+            slot.refusal = f"This call was not run, because {call.reason}."
+            return
+        if call.name not in self._binders:
+            slot.refusal = f"There is no tool named {call.name}. The tools are: {', '.join(self._binders) or 'none'}."
+            return
         try:
-            result = _resolve(function(**deepcopy(call.arguments)), control)
+            work = self._binders[call.name].bind(call.arguments)
+        except ValueError as problems:
+            slot.refusal = f"{call.name} was not run. Correct its arguments: {problems}."
+            return
+        if self._approve and not resolve(self._approve(call), control.loop):
+            slot.refusal = "The user did not approve this call, so it was not run. Do not repeat it."
+        else:
+            slot.job = Job(work, self._reader.max_tokens, loop)
+
+    def _start(self, slot: Slot, control: Control) -> None:
+        if slot.job and control.cancelled.is_set():
+            slot.job, slot.refusal = None, NOT_RUN
+        if slot.job:
+            slot.message["content"] = {"error": _INTERRUPTED}
+            if self._uses_threads:
+                slot.job.start()
+
+    def _answer(self, slot: Slot, control: Control) -> ToolResult:
+        job, name, error = slot.job, slot.call.name, slot.refusal
+        try:
+            if job:
+                result = job.result(self._timeout, control.cancelled) if self._uses_threads else job.run()
+                shown, result = tee(result) if hasattr(result, "__next__") else (result, result)
+                slot.message["content"] = self._content(shown)
+                return ToolResult(slot.call, result)
+        except Abandoned:
+            timed_out = f"{name} timed out after {self._timeout} seconds. It may or may not have taken effect."
+            error = _INTERRUPTED if control.cancelled.is_set() else timed_out
         except Exception as failure:
-            return ToolResult(call, error=f"{call.name} raised {type(failure).__name__}: {failure}")
-        return ToolResult(call, result)
+            error = f"{name} raised {type(failure).__name__}: {failure}"
+        slot.message["content"] = self._reader.content({"error": error})
+        return ToolResult(slot.call, error=error)
 
-    def _objection(self, call: ToolCall) -> str | None:
-        if call.name not in self._tools:
-            return f"There is no tool named {call.name}. The tools are: {', '.join(self._tools) or 'none'}."
-        problems = find_problems(self._tools[call.name], call.arguments)
-        return f"{call.name} was not run. Correct its arguments: {'; '.join(problems)}." if problems else None
+    def _content(self, result: Any) -> Any:
+        try:
+            return self._reader.content(result)
+        except Exception as failure:  # the tool has run, and the model must not think otherwise
+            return f"The tool ran, but its result can't be shown ({type(failure).__name__})."
 
-
-def tool_message(call_id: str, name: str, outcome: ToolResult) -> dict[str, Any]:
-    try:
-        content = plain_json(outcome.result if outcome.error is None else {"error": outcome.error})
-    except (TypeError, ValueError, RecursionError):  # the tool has run, so something of its result must be kept
-        content = repr(outcome.result)
-    # A bare list could be taken for content parts. The templates render this the same.
-    return {
-        "role": "tool",
-        "tool_call_id": call_id,
-        "name": name,
-        "content": {"value": content} if isinstance(content, list) else content,
-    }
-
-
-def _resolve(value: Any, control: Control) -> Any:
-    """Wait for an async function: on an async reader's own loop if there is one, since its clients belong to that."""
-    if not inspect.isawaitable(value):
-        return value
-    if control.loop:
-        return asyncio.run_coroutine_threadsafe(_wait_for(value), control.loop).result()
-    if running_loop() is None:
-        return asyncio.run(_wait_for(value))
-    with ThreadPoolExecutor(1) as executor:  # a notebook's loop is running, but we are blocking it
-        return executor.submit(asyncio.run, _wait_for(value)).result()
-
-
-async def _wait_for(value: Awaitable[Any]) -> Any:
-    return await value
-
-
-def running_loop() -> asyncio.AbstractEventLoop | None:
-    try:
-        return asyncio.get_running_loop()
-    except RuntimeError:
-        return None
+    @staticmethod
+    def _settle(slots: list[Slot]) -> None:
+        for slot in slots:
+            if slot.job:
+                slot.job.abandon()

@@ -9,7 +9,8 @@ import typer
 
 from .. import __version__
 from .errors import UserError, report
-from .loading import TOY, load_schema, load_tools
+from .loading import TOY
+from .tool_files import join_tools, load_schema, load_tools, server_tools
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
@@ -69,6 +70,10 @@ def chat(
     tools: Annotated[
         Path | None, typer.Option(help="A Python file. Each public function in it becomes a tool.")
     ] = None,
+    mcp: Annotated[
+        list[str] | None,
+        typer.Option(help="An MCP server: a command, a URL, or an `mcpServers` JSON file. Repeatable."),
+    ] = None,
     thinking: Thinking = False,
     thinking_budget: Budget = None,
     system: Annotated[str | None, typer.Option(help="The system prompt.")] = None,
@@ -76,8 +81,6 @@ def chat(
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Run tools without asking first.")] = False,
 ) -> None:
     """Talk to a model, and let it call your functions. Ctrl-C ends a turn, and Ctrl-D the chat.
-
-    A tool needs type hints, and a docstring with an `Args:` line for each argument.
 
     Example: `gemma4-hf chat --model google/gemma-4-E2B-it --tools my_tools.py --thinking`
     """
@@ -87,7 +90,8 @@ def chat(
     from .conversation import run_chat
 
     limits = {"thinking_budget": thinking_budget, "max_new_tokens": max_new_tokens}
-    run_chat(model, ask_first=not yes, tools=functions, thinking=thinking, system=system, **limits)
+    with server_tools(mcp) as served:
+        run_chat(model, not yes, tools=join_tools(functions, served), thinking=thinking, system=system, **limits)
 
 
 @app.command()

@@ -14,7 +14,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from ..generation.options import Options
 from .batch_output import Output, fingerprint, output_row
-from .batch_rows import Answerer, identity
+from .batch_rows import Answerer, identities
 from .errors import UserError, report
 from .files import Record, open_text, read_records
 from .loading import load_model
@@ -27,7 +27,7 @@ def run_batch(
     # Without cpu=True, processes on CPUs would not find each other, and each would do all the work.
     processes = PartialState(cpu=not torch.accelerator.is_available())
     answerer = Answerer(*load_model(model, processes.device if processes.num_processes > 1 else None), options)
-    settings, failed = identity(model, options), 0
+    known, failed = identities(model, options), 0
     with ExitStack() as stack:
         stack.callback(processes.destroy_process_group)
         output, start = None, 0
@@ -36,7 +36,7 @@ def run_batch(
                 output = stack.enter_context(closing(Output(target)))
                 if overwrite:
                     output.clear()
-                start = output.resume(fingerprint(record, settings) for record in _records(source))
+                start = output.resume({fingerprint(record, one) for one in known} for record in _records(source))
         except UserError as error:
             broadcast_object_list([str(error)])
             raise
@@ -52,7 +52,7 @@ def run_batch(
             mine = shared[processes.process_index :: processes.num_processes]
             outcomes = answerer.answer([record for _, record in mine])
             rows = gather_object(
-                [output_row(*row, settings, outcome) for row, outcome in zip(mine, outcomes, strict=True)]
+                [output_row(*row, known[0], outcome) for row, outcome in zip(mine, outcomes, strict=True)]
             )
             if output:
                 rows.sort(key=lambda row: row["index"])

@@ -60,7 +60,7 @@ class Output:
             except OSError:  # some network file systems have no locks
                 pass
 
-    def resume(self, fingerprints: Iterator[str]) -> int:
+    def resume(self, fingerprints: Iterator[set[str]]) -> int:
         """Check that the file is the start of this very run, drop a half-written last row, and count the rest."""
         self._file.seek(0)
         done = size = 0
@@ -73,11 +73,8 @@ class Output:
                 if line.endswith(b"\n"):
                     raise UserError(f"Line {done + 1} of {self._path} is damaged. {_ADVICE}") from None
                 break
-            if (row["format_version"], row.get("index"), row.get("fingerprint")) != (
-                VERSION,
-                done,
-                next(fingerprints, ""),
-            ):
+            is_in_place = (row["format_version"], row.get("index")) == (VERSION, done)
+            if not is_in_place or row.get("fingerprint") not in next(fingerprints, ()):
                 raise UserError(
                     f"Line {done + 1} of {self._path} comes from another input, model or options. {_ADVICE}"
                 )

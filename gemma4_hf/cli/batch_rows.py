@@ -2,24 +2,40 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
+from transformers.utils.chat_template_utils import get_json_schema
 
 from ..generation.batching import generate_replies
 from ..generation.generation import Generation
 from ..generation.options import DEFAULTS, Options
 from ..hooks.tool_calls import GrammarTooComplex
 from ..parsing.reply import Reply
+from ..tools.tool import Tool
 from .errors import first_line
 from .files import Record
 
 _FIRST_OPTIONS = ("thinking", "thinking_budget", "tool_choice", "max_new_tokens")
 
 
-def identity(model: str, options: Mapping[str, Any]) -> list[Any]:
-    """Part of each stored fingerprint: if this changes for the same options, old runs can't resume."""
-    tools = [[tool.name, tool.description, tool.parameters] for tool in options["tools"] or ()]
+def identities(model: str, options: Mapping[str, Any]) -> list[Any]:
+    """What a stored fingerprint may cover: this run's settings, or those as the first release described them."""
+    tools = options["tools"] or ()
+    described = [[tool.name, tool.description, tool.parameters] for tool in tools]
+    return [_identity(model, options, described), _identity(model, options, list(map(_as_first_described, tools)))]
+
+
+def _as_first_described(tool: Tool) -> list[Any]:
+    with suppress(Exception):  # what it refuses was in no such run
+        schema = get_json_schema(tool.function)["function"]  # type: ignore[arg-type]
+        return [schema["name"], schema["description"], schema["parameters"]]
+    return [tool.name, tool.description, tool.parameters]
+
+
+def _identity(model: str, options: Mapping[str, Any], tools: list[Any]) -> list[Any]:
+    """If this changes for the same options, old runs can't resume."""
     others = options.keys() - {"tools", *_FIRST_OPTIONS}
     changed = {name: options[name] for name in others if options[name] != DEFAULTS.get(name)}
     return [model.rstrip("/"), tools, *(options[name] for name in _FIRST_OPTIONS), *([changed] if changed else [])]

@@ -7,6 +7,7 @@ from ..chat.agent import Chat
 from ..demo import add, get_weather
 from ..display.text import to_json, visible
 from ..display.views import show
+from ..generation.models import PromptTooLong
 from ..parsing.reply import ToolCall
 from .errors import first_line, report
 from .loading import TOY, load_model
@@ -41,7 +42,7 @@ def run_chat(model: str, ask_first: bool, **options: Any) -> None:
             return
         except KeyboardInterrupt:
             print("\n(interrupted)")
-        except RuntimeError as error:  # such as running out of memory: the conversation is still good
+        except (RuntimeError, PromptTooLong) as error:  # such as running out of memory: the conversation is still good
             report(f"The turn failed: {first_line(error)}")
 
 

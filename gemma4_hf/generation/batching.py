@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 
 from ..parsing.markers import PAD
 from ..parsing.reply import Reply
-from .generation import Generation, read_reply
+from .generation import Generation
 from .models import to_model
 
 
@@ -18,4 +18,4 @@ def generate_replies(generation: Generation, prompts: Sequence[torch.Tensor]) ->
     inputs = to_model({"input_ids": ids, "attention_mask": (ids != PAD.id).long()}, generation.model)
     output = generation.model.generate(**inputs, **generation.arguments())
     rows = getattr(output, "sequences", output).cpu()
-    return [read_reply(generation.tokenizer, generation.options, row, width) for row in rows]
+    return [generation.read_reply(row, width) for row in rows]

@@ -5,10 +5,12 @@ import threading
 from collections.abc import Awaitable, Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 
 from ..parsing.events import Event
 from ..parsing.reply import Reply
+from .modes import Modes
 
 Events = Generator[Event, None, None]
 
@@ -21,6 +23,7 @@ class Control:
     reply: Callable[[], Reply] = Reply  # the reply so far
     final: Reply | None = None
     loop: asyncio.AbstractEventLoop | None = None  # an async reader's
+    modes: Modes = field(default_factory=Modes.of_this_thread)
 
 
 class EventStream:
@@ -59,6 +62,7 @@ class EventStream:
             self._executor.shutdown(wait=False)
 
     def __next__(self) -> Event:
+        self._start()
         event = None if self._over else self._step()
         if event is None:
             self.close()
@@ -68,10 +72,11 @@ class EventStream:
     async def __anext__(self) -> Event:
         if self._over:
             raise StopAsyncIteration
+        self._start()
         self._control.loop = asyncio.get_running_loop()
         self._executor = self._executor or ThreadPoolExecutor(1, thread_name_prefix="gemma4-events")
         # If this wait is cancelled, as by a timeout, the step goes on and the next wait gets its event.
-        self._pending = self._pending or self._executor.submit(self._step)
+        self._pending = self._pending or self._executor.submit(copy_context().run, self._step)
         event = await asyncio.shield(asyncio.wrap_future(self._pending))
         self._pending = None
         if event is None:
@@ -79,8 +84,13 @@ class EventStream:
             raise StopAsyncIteration
         return event
 
-    def _step(self) -> Event | None:
+    def _start(self) -> None:
+        """torch's modes are those around the first read, or else those around the stream's making."""
+        if not self._started and not (modes := Modes.of_this_thread()).are_default:
+            self._control.modes = modes
         self._started = True
+
+    def _step(self) -> Event | None:
         return next(self._events, None)
 
     def __iter__(self) -> "_Reader":

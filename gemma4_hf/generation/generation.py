@@ -1,6 +1,7 @@
 """From options to the arguments of `generate()`, and from its output to replies."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -10,14 +11,16 @@ from transformers import LogitsProcessorList, StoppingCriteriaList
 from ..hooks.budget import ThinkingBudgetLogitsProcessor
 from ..hooks.criteria import MaxToolCallsCriteria
 from ..hooks.repetition import RepetitionCriteria
+from ..hooks.stop_strings import AnswerStopCriteria
 from ..hooks.tool_calls import ToolCallLogitsProcessor
+from ..parsing.endings import Endings
 from ..parsing.markers import END_IDS, PAD
-from ..parsing.parser import parse_ids
+from ..parsing.parser import as_prompt, read_ids
 from ..parsing.reply import Reply
-from ..parsing.vocabulary import text_tokenizer
-from ..prompts.build import build_prompt
+from ..parsing.vocabulary import vocabulary_of
+from ..prompts.build import encode_chat
 from ..prompts.history import Messages
-from .models import setting
+from .models import check_length, setting
 from .options import Options
 
 MAX_NEW_TOKENS = 4096  # transformers' own default of 20 would cut off nearly every thought
@@ -26,7 +29,9 @@ MAX_NEW_TOKENS = 4096  # transformers' own default of 20 would cut off nearly ev
 class Generation:
     """A model with its options and hooks, ready to run on any prompt."""
 
-    def __init__(self, model: Any, tokenizer: Any, options: Options) -> None:
+    def __init__(
+        self, model: Any, tokenizer: Any, options: Options, default_limit: int | None = MAX_NEW_TOKENS
+    ) -> None:
         if not hasattr(model, "generate"):
             raise TypeError(
                 f"Expected a loaded model, not {type(model).__name__}. Pass the model first, then its tokenizer."
@@ -34,44 +39,94 @@ class Generation:
         self.model = model
         self.tokenizer = tokenizer
         self.options = options
+        self._default_limit = default_limit
+        names = ("eos_token_id", "pad_token_id", "stop_strings")
+        self.endings = Endings.read(*(setting(model, options.generate, name) for name in names))
         self._processors = _processors(tokenizer, options)
 
-    def prompt(self, messages: Messages) -> Mapping[str, Any]:
-        return dict(build_prompt(self.tokenizer, messages, tools=self.options.tools, thinking=self.options.thinking))
+    def prompt(self, messages: Messages, images: Any = None) -> Mapping[str, Any]:
+        inputs = self.encode(messages, images)
+        check_length(inputs["input_ids"].shape[1], self.model)
+        return inputs
 
-    def arguments(self, *criteria: Any, default_limit: int | None = MAX_NEW_TOKENS) -> dict[str, Any]:
+    def encode(self, messages: Messages, images: Any = None) -> Mapping[str, Any]:
+        options = self.options
+        return dict(
+            encode_chat(
+                self.tokenizer,
+                messages,
+                options.tools,
+                options.thinking,
+                instruction=options.instruction,
+                images=images,
+                processor_kwargs=options.processor_kwargs,
+            )
+        )
+
+    def arguments(self, processors: Iterable[Any] = (), criteria: Iterable[Any] = ()) -> dict[str, Any]:
         """The caller's arguments, with our hooks after theirs, all three end tokens, and a limit."""
+        arguments = dict(self.options.generate)
+        arguments["logits_processor"] = LogitsProcessorList(
+            [*(arguments.get("logits_processor") or ()), *self._processors, *processors]
+        )
+        arguments["stopping_criteria"] = StoppingCriteriaList(
+            [*(arguments.get("stopping_criteria") or ()), *self._criteria(), *criteria]
+        )
+        settings = self._settings()
+        if arguments.get("generation_config") is None:
+            return arguments | settings
+        # generate() deprecates settings beside a config, so ours go into a copy of it.
+        arguments["generation_config"] = deepcopy(arguments["generation_config"])
+        vars(arguments["generation_config"]).update(settings)
+        if self.model.generation_config.stop_strings:  # which would fill the copy's None again
+            arguments["stop_strings"] = None
+        return arguments | {name: value for name, value in settings.items() if name in arguments}
+
+    def _settings(self) -> dict[str, Any]:
         given = self.options.generate
-        ends, pad = (setting(self.model, given, name) for name in ("eos_token_id", "pad_token_id"))
-        ends = torch.as_tensor([] if ends is None else ends).reshape(-1).tolist()
-        arguments = {
-            **given,
-            "eos_token_id": list(dict.fromkeys([*ends, *END_IDS])),
-            "pad_token_id": PAD.id if pad is None else pad,
-            "logits_processor": LogitsProcessorList([*(given.get("logits_processor") or ()), *self._processors]),
-            "stopping_criteria": StoppingCriteriaList(
-                [*(given.get("stopping_criteria") or ()), *_criteria(self.options), *criteria]
-            ),
-        }
-        config = given.get("generation_config")
-        limits = (given.get(name) or getattr(config, name, None) for name in ("max_new_tokens", "max_length"))
-        if default_limit and not any(limits):
-            arguments["max_new_tokens"] = default_limit
-        if given.get("stop_strings"):
-            arguments["tokenizer"] = text_tokenizer(self.tokenizer)
-        return arguments
+        # The pad is always Gemma's own. With an end token for a pad, a row that was cut short would look finished.
+        settings: dict[str, Any] = {"eos_token_id": [*self.endings.ends, *END_IDS], "pad_token_id": PAD.id}
+        if self.endings.stop_strings:
+            settings["stop_strings"] = None  # transformers' own criterion would fire in thoughts and calls too
+        max_length = given.get("max_length") or getattr(given.get("generation_config"), "max_length", None)
+        if self._default_limit and not (max_length or setting(self.model, given, "max_new_tokens")):
+            settings["max_new_tokens"] = self._default_limit
+        return settings
 
+    def _criteria(self) -> list[Any]:
+        options = self.options
+        criteria: list[Any] = [RepetitionCriteria()] if options.stop_loops else []
+        if not options.parallel and not (options.tools and options.constrain):  # or the grammar sees to it
+            criteria.append(MaxToolCallsCriteria(1))
+        if self.endings.stop_strings:
+            criteria.append(AnswerStopCriteria(self.tokenizer, options.tools_to_parse, self.endings.stop_strings))
+        return criteria
 
-def read_reply(tokenizer: Any, options: Options, ids: torch.Tensor, start: int) -> Reply:
-    """The reply in one row of `generate()`'s output, whose prompt ends at `start`."""
-    reply = parse_ids(ids[start:], tokenizer, prompt=ids[:start], tools=options.tools_to_parse)
-    return mark_loop(reply, options, ids, start)
+    def read_reply(self, ids: torch.Tensor, start: int) -> Reply:
+        """The reply in one row of `generate()`'s output, whose prompt ends at `start`."""
+        vocabulary = vocabulary_of(self.tokenizer)
+        prompt = as_prompt(ids[:start], vocabulary)
+        reply = read_ids(ids[start:].tolist(), vocabulary, prompt, self.options.tools_to_parse, self.endings)
+        return self.completed(reply, ids, start)
 
+    def completed(self, reply: Reply, ids: torch.Tensor, start: int) -> Reply:
+        """Add what the parser can't know."""
+        # The guard is asked again, since hooks may run a step that is then discarded, and so can't keep a verdict.
+        if self.options.stop_loops and RepetitionCriteria()(ids[None, : start + (reply.completion_tokens or 0)]):
+            reply = replace(reply, finish_reason="loop")
+        return self.with_parsed(reply)
 
-def mark_loop(reply: Reply, options: Options, ids: torch.Tensor, start: int) -> Reply:
-    """Ask the guard again, since hooks may run a step that is then discarded, and so can't keep a verdict."""
-    written = ids[None, : start + (reply.completion_tokens or 0)]
-    return replace(reply, finish_reason="loop") if options.stop_loops and RepetitionCriteria()(written) else reply
+    def with_parsed(self, reply: Reply) -> Reply:
+        answer = self.options.response_schema
+        if answer is None or reply.finish_reason == "tool_calls":
+            return reply
+        # The start of a number is a number too, so being valid doesn't show that an answer is whole.
+        if reply.finish_reason != "stop":
+            return replace(reply, parse_error=f"the answer was cut off, with the finish reason {reply.finish_reason!r}")
+        try:
+            return replace(reply, parsed=answer.parse(reply.content))
+        except ValueError as error:
+            return replace(reply, parse_error=str(error))
 
 
 def _processors(tokenizer: Any, options: Options) -> list[Any]:
@@ -90,10 +145,3 @@ def _processors(tokenizer: Any, options: Options) -> list[Any]:
         )
         processors.append(grammar)
     return processors
-
-
-def _criteria(options: Options) -> list[Any]:
-    criteria: list[Any] = [RepetitionCriteria()] if options.stop_loops else []
-    if not options.parallel and not (options.tools and options.constrain):  # or the grammar sees to it
-        criteria.append(MaxToolCallsCriteria(1))
-    return criteria

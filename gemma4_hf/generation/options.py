@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Literal, TypeVar
 
 from ..hooks.checks import check_count
+from ..tools.answers import Answer, read_answer
 from ..tools.choice import ToolChoice, choose_tools
 from ..tools.tool import Tool, read_tools
 
@@ -22,15 +23,22 @@ class Options:
     wrap_up: str | None = None
     tool_choice: ToolChoice = "auto"
     parallel: bool = True
-    response_schema: Any = None
+    response_schema: Answer | None = None
+    show_schema: bool = True
     constrain: bool | Literal["shape"] = True
     stop_loops: bool = True
+    processor_kwargs: Mapping[str, Any] | None = None
     generate: Mapping[str, Any] = field(default_factory=dict)  # all others, which are for `generate()` itself
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> "Options":
+        given = dict(given)
+        if "enable_thinking" in given:  # transformers' name for it
+            given.setdefault("thinking", given.pop("enable_thinking"))
         ours = {name: value for name, value in given.items() if name in NAMES}
         ours["tools"] = read_tools(ours.get("tools"))
+        ours["tool_choice"] = ours.get("tool_choice") or "auto"
+        ours["response_schema"] = read_answer(ours.get("response_schema"))
         return cls(**ours, generate={name: value for name, value in given.items() if name not in NAMES})
 
     def __post_init__(self) -> None:
@@ -40,17 +48,27 @@ class Options:
             check_count("thinking_budget", self.thinking_budget, minimum=0)
         elif self.wrap_up:
             raise ValueError("wrap_up ends a thought that the budget cuts. Pass a thinking_budget too.")
-        if (self.must_call or self.response_schema is not None) and not self.constrain:
-            raise ValueError("A forced call or a response_schema needs the grammar. Leave out constrain=False.")
+        is_narrowed = 0 < len(self.callable_tools) < len(self.tools or ())
+        if (self.must_call or is_narrowed or self.response_schema is not None) and not self.constrain:
+            raise ValueError("A tool_choice or a response_schema needs the grammar. Leave out constrain=False.")
+
+    @property
+    def callable_tools(self) -> list[Tool]:
+        return choose_tools(self.tools or [], self.tool_choice)[0]
 
     @property
     def must_call(self) -> bool:
         return choose_tools(self.tools or [], self.tool_choice)[1]
 
     @property
+    def instruction(self) -> str:
+        """For the end of the system prompt."""
+        return self.response_schema.instruction if self.response_schema and self.show_schema else ""
+
+    @property
     def tools_to_parse(self) -> list[Tool] | None:
         """With no tool to call, a line that looks like a call is content."""
-        return [] if self.tool_choice == "none" else self.tools
+        return [] if self.tool_choice == "none" else self.tools and self.callable_tools
 
 
 DEFAULTS = {option.name: option.default for option in fields(Options) if option.name != "generate"}

@@ -1,7 +1,8 @@
 """One turn, generated on a thread of its own."""
 
 import threading
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Iterable, Mapping
+from contextvars import copy_context
 from dataclasses import replace
 from queue import SimpleQueue
 from typing import Any
@@ -10,17 +11,27 @@ import torch
 from transformers import StoppingCriteria
 
 from ..hooks.streamer import Gemma4Streamer
-from ..parsing.events import Event, Finish
+from ..parsing.endings import Endings
+from ..parsing.events import Emit, Event, Finish
 from ..parsing.reply import Reply
 from ..prompts.history import Messages
+from .cache import PromptCache, check_cache, with_cache
 from .event_stream import Control, Events, EventStream
-from .generation import Generation, mark_loop
+from .generation import Generation
 from .models import to_model
 from .options import Options, takes_options
 
 
 @takes_options
-def stream(model: Any, tokenizer: Any, messages: Messages, **generate_kwargs: Any) -> EventStream:
+def stream(
+    model: Any,
+    tokenizer: Any,
+    messages: Messages,
+    *,
+    images: Any = None,
+    prompt_cache: PromptCache | None = None,
+    **generate_kwargs: Any,
+) -> EventStream:
     """Run one turn. Read its events with `for` or `async for`, and then `.reply`.
 
     Leaving the loop, `close()` or the end of a `with` block stops the model within a step.
@@ -29,23 +40,29 @@ def stream(model: Any, tokenizer: Any, messages: Messages, **generate_kwargs: An
         model: A Gemma 4 model.
         tokenizer: Its tokenizer or processor.
         messages: The history, as for `build_prompt`.
+        images: A picture for each bare `{"type": "image"}` in the messages, in order.
+        prompt_cache: A `PromptCache`, so that what earlier prompts share with this one isn't read again.
         tools: Functions or schemas. They are declared, not run: `Chat` runs them.
         thinking: Ask the model to think first.
         thinking_budget: The most tokens to spend on thinking.
         wrap_up: A sentence that ends a thought which the budget cuts.
         tool_choice: "auto", "none", "required", or one tool.
         parallel: Allow more than one call in a turn.
-        response_schema: A JSON Schema or pydantic model that the answer must fit.
+        response_schema: A JSON Schema, or a type such as a pydantic model, that the answer must fit.
+            Its value is then `reply.parsed`.
+        show_schema: Put the `response_schema` in the system prompt, so that the model knows what each field means.
         constrain: Hold calls to the tools' schemas with a grammar: True for all of each schema, "shape" for names,
             keys, types and enums alone, or False.
         stop_loops: End a turn that repeats itself, with the finish reason "loop".
+        processor_kwargs: For the processor, such as `max_soft_tokens` or `num_frames`.
         generate_kwargs: For `generate()`. Without a limit of yours, `max_new_tokens` is 4096.
     """
     generation = Generation(model, tokenizer, streaming_options(generate_kwargs))
-    inputs, control = generation.prompt(messages), Control()
+    check_cache(prompt_cache, model)
+    inputs, control = generation.prompt(messages, images), Control()
 
     def events() -> Events:
-        replies, _ = yield from run_turn(generation, inputs, control)
+        replies, _ = yield from run_turn(generation, inputs, control, prompt_cache)
         control.final = replies[0]
         yield from (Finish(reply, row) for row, reply in enumerate(replies))
 
@@ -59,22 +76,28 @@ def streaming_options(given: Mapping[str, Any]) -> Options:
 
 
 def run_turn(
-    generation: Generation, inputs: Mapping[str, Any], control: Control
+    generation: Generation,
+    inputs: Mapping[str, Any],
+    control: Control,
+    cache: PromptCache | None,
+    processors: Iterable[Any] = (),
 ) -> Generator[Event, None, tuple[list[Reply], torch.Tensor]]:
     """Yield all events but `Finish`, and return the replies and the sequences."""
-    model, options = generation.model, generation.options
+    model = generation.model
     queue: SimpleQueue[Any] = SimpleQueue()  # events, and then the output of generate() or its error
-    streamer = Gemma4Streamer(generation.tokenizer, tools=options.tools_to_parse, on_event=queue.put)
+    streamer = _Streamer(generation, queue.put)
     control.reply = lambda: next(iter(streamer.replies), Reply())
-    arguments = generation.arguments(_Cancellation(control))
+    arguments = generation.arguments(processors, [_Cancellation(control)])
 
     def generate() -> None:
         try:
-            queue.put(model.generate(**to_model(inputs, model), **arguments, streamer=streamer))
+            with control.modes.applied(), with_cache(cache, inputs, arguments) as (unread, resuming):
+                output = model.generate(**to_model(unread, model), **resuming, streamer=streamer)
+            queue.put(output)
         except BaseException as error:
             queue.put(error)
 
-    thread = threading.Thread(target=generate, name="gemma4-generate", daemon=True)
+    thread = threading.Thread(target=copy_context().run, args=(generate,), name="gemma4-generate", daemon=True)
     thread.start()
     try:
         while isinstance(item := queue.get(), Event):
@@ -90,9 +113,19 @@ def run_turn(
         raise item
     sequences, start = getattr(item, "sequences", item), inputs["input_ids"].shape[1]
     if control.cancelled.is_set():
-        return [replace(reply, finish_reason="cancelled") for reply in streamer.replies], sequences
+        cancelled = (replace(reply, finish_reason="cancelled") for reply in streamer.replies)
+        return list(map(generation.with_parsed, cancelled)), sequences
     rows = zip(streamer.replies, sequences, strict=True)
-    return [mark_loop(reply, options, ids, start) for reply, ids in rows], sequences
+    return [generation.completed(reply, ids, start) for reply, ids in rows], sequences
+
+
+class _Streamer(Gemma4Streamer):
+    def __init__(self, generation: Generation, on_event: Emit) -> None:
+        super().__init__(generation.tokenizer, tools=generation.options.tools_to_parse, on_event=on_event)
+        self._known_endings = generation.endings
+
+    def _endings(self) -> Endings:
+        return self._known_endings
 
 
 class _Cancellation(StoppingCriteria):

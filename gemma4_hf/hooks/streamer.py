@@ -1,20 +1,25 @@
 """The streamer that parses as `generate()` writes."""
 
 import threading
+import warnings
 from collections.abc import Callable, Iterator
+from queue import SimpleQueue
 from typing import TYPE_CHECKING, Any
 
-from transformers import TextIteratorStreamer
+from transformers import GenerationConfig, TextIteratorStreamer
 
+from ..parsing.endings import Endings
 from ..parsing.events import Emit, Event, Finish
 from ..parsing.ids import IdReader
+from ..parsing.markers import PAD
 from ..parsing.parser import as_prompt
 from ..parsing.reply import Reply
 from ..parsing.turn import Turn
 from ..parsing.vocabulary import IdDecoder, text_tokenizer, vocabulary_of
 from ..tools.tool import ToolSpecs, read_tools
-from .caller import generate_frame, saved_vocabulary
-from .outbox import Outbox
+from . import caller
+from .outbox import Outbox, QuickQueue
+from .saved_tokenizer import saved_vocabulary
 
 if TYPE_CHECKING:
     import torch
@@ -52,8 +57,11 @@ class Gemma4Streamer(TextIteratorStreamer):
         display: bool | None = None,
         **decode_kwargs: Any,
     ) -> None:
-        if unknown := decode_kwargs.keys() - _DECODE_OPTIONS:
-            raise TypeError(f"Gemma4Streamer has no option {min(unknown)!r}. Generation options go to generate().")
+        for name in decode_kwargs.keys() - _DECODE_OPTIONS:
+            if hasattr(GenerationConfig(), name):
+                raise TypeError(f"Gemma4Streamer has no option {name!r}. Generation options go to generate().")
+            warnings.warn(f"Gemma4Streamer has no option {name!r}, and ignores it as its parent would.", stacklevel=2)
+        self._text, self._events = Outbox(None), Outbox(SimpleQueue())
         self._vocabulary = None if tokenizer is None else vocabulary_of(tokenizer)
         super().__init__(tokenizer and text_tokenizer(tokenizer), skip_prompt, timeout, **decode_kwargs)
         self._tools = read_tools(tools)
@@ -61,9 +69,8 @@ class Gemma4Streamer(TextIteratorStreamer):
         self._on_event = on_event
         self._display = display
         self._maker = threading.current_thread()
-        self._text, self._events = Outbox(), Outbox()
-        self.text_queue = self._text.queue  # type: ignore[assignment]
-        self._hide_markers = bool(decode_kwargs.get("skip_special_tokens"))
+        self.text_queue = QuickQueue()
+        self._is_released = False
         self._rows: list[IdReader] = []
         self._finishes_read = 0
         self._prompt_site: tuple[object, int] | None = None
@@ -97,12 +104,26 @@ class Gemma4Streamer(TextIteratorStreamer):
         except BaseException as error:
             self._finish(error)
             raise
+        self._is_released = False
+        self.next_tokens_are_prompt = True
         self.on_finalized_text("", stream_end=True)
-        self._finish(None)
+        if not self._is_released:  # a subclass kept the news to itself
+            self._finish(None)
 
     def on_finalized_text(self, text: str, stream_end: bool = False) -> None:
+        """Queue text for the reader. With `stream_end`, release whoever is reading."""
         if text:
             self.text_queue.put(text)
+        if stream_end:
+            self._release(None)
+
+    # Callers of the parent class read and replace these two.
+    text_queue = property(lambda self: self._text.queue, lambda self, queue: setattr(self._text, "queue", queue))
+    stop_signal = property(lambda self: self._text.end_signal, lambda self, end: setattr(self._text, "end_signal", end))
+
+    def __iter__(self) -> "Gemma4Streamer":
+        self._text.attach()
+        return self
 
     def __next__(self) -> str:
         text: str | None = self._text.get(self.timeout)
@@ -113,13 +134,14 @@ class Gemma4Streamer(TextIteratorStreamer):
     def events(self) -> Iterator[Event]:
         """The events of one `generate()`, as they happen. Each row ends with its `Finish`."""
         has_all = False
+        self._events.attach()
         try:
             while (event := self._events.get(self.timeout)) is not None:
                 self._finishes_read += isinstance(event, Finish)
                 has_all = isinstance(event, Finish) and self._finishes_read == len(self._rows)
                 yield event
         except GeneratorExit:
-            self._events.leave(has_all)
+            self._events.skip_end = has_all
             raise
 
     @property
@@ -136,21 +158,34 @@ class Gemma4Streamer(TextIteratorStreamer):
 
     def _begin(self, ids: list[Any]) -> None:
         self._rows, self._finishes_read = [], 0
-        self._text.begin()
-        self._events.begin()
+        is_running = caller.watch_generate()
+        self._text.begin(is_running)
+        self._events.begin(is_running)
         vocabulary = saved_vocabulary() if self._vocabulary is None else self._vocabulary
         prompts, emit = _as_rows(ids), self._event_sink()
+        endings = self._endings()
+        if endings.pad is not None and not vocabulary.is_text(endings.pad):
+            prompts = [[PAD.id if token_id == endings.pad else token_id for token_id in row] for row in prompts]
         for index, prompt in enumerate(prompts):
-            turn = Turn(emit, as_prompt(prompt, vocabulary), self._tools, self._strict, index)
-            self._rows.append(IdReader(turn, vocabulary, finish_early=True))  # a row needn't wait for its batch
+            turn = Turn(emit, as_prompt(prompt, vocabulary), self._tools, self._strict, index, endings.stop_strings)
+            self._rows.append(IdReader(turn, vocabulary, endings, finish_early=True))  # it needn't wait for its batch
         first = self._rows[0]
-        first.echo, first.echo_markers = self._text_sink(), not self._hide_markers
+        first.echo, first.echo_markers = self._text_sink(), not self.decode_kwargs.get("skip_special_tokens")
         first.echo_all(() if self.skip_prompt else IdDecoder(vocabulary).decode_all(prompts[0]))
         self._prompt_site = _call_site()
         self.next_tokens_are_prompt = False
 
+    def _endings(self) -> Endings:
+        endings = caller.endings()
+        own = Endings.read(getattr(self.tokenizer, "eos_token_id", None), getattr(self.tokenizer, "pad_token_id", None))
+        return endings._replace(ends=endings.ends + own.ends, pad=own.pad if endings.pad is None else endings.pad)
+
     def _finish(self, error: BaseException | None) -> None:
         self.next_tokens_are_prompt = True
+        self._release(error)
+
+    def _release(self, error: BaseException | None) -> None:
+        self._is_released = True
         self._text.finish(error)
         self._events.finish(error)
 
@@ -171,7 +206,7 @@ class Gemma4Streamer(TextIteratorStreamer):
         return send_to_all if len(sinks) > 1 else sinks[0]
 
     def _text_sink(self) -> Callable[[str], object]:
-        is_overridden = type(self).on_finalized_text is not Gemma4Streamer.on_finalized_text
+        is_overridden = getattr(self.on_finalized_text, "__func__", None) is not Gemma4Streamer.on_finalized_text
         return self.on_finalized_text if is_overridden else self.text_queue.put
 
 
@@ -180,5 +215,5 @@ def _as_rows(ids: list[Any]) -> list[list[int]]:
 
 
 def _call_site() -> tuple[object, int] | None:
-    frame = generate_frame()
+    frame = caller.generate_frame()
     return frame and (frame.f_code, frame.f_lineno)

@@ -1,6 +1,7 @@
 """The logits processor that makes calls fit their schemas."""
 
 import warnings
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -10,14 +11,16 @@ from llguidance import LLMatcher
 from transformers import LogitsProcessor
 
 from ..parsing.markers import CALL_END
+from ..tools.answers import read_answer
 from ..tools.choice import ToolChoice, choose_tools
 from ..tools.tool import Tool, ToolSpecs, read_tools
+from . import caller
 from .checks import check_one_token_at_a_time
 from .grammar import slips
 from .grammar.answers import answer_grammar
 from .grammar.compiler import call_grammar
 from .grammar.engine import engine_for
-from .grammar.masks import Mask, Masker, allows_all, set_bits
+from .grammar.masks import Mask, Masker, allows_all, set_bits, yield_to
 from .grammar.matching import Matching
 from .grammar.policy import Policy, Rule
 from .tracker import Row, follow
@@ -37,7 +40,7 @@ class ToolCallLogitsProcessor(LogitsProcessor):
         tools: Functions or schemas.
         tool_choice: "auto", "none", "required", a tool's name, or OpenAI's `{"type": "function", "function": …}`.
         parallel: Allow more than one call in a turn.
-        response_schema: A JSON Schema or pydantic model that the answer must fit.
+        response_schema: A JSON Schema, or a type such as a pydantic model, that the answer must fit.
         limits: Also hold calls to bounds, lengths, counts, patterns and formats, which can cut or alter a value.
     """
 
@@ -54,20 +57,30 @@ class ToolCallLogitsProcessor(LogitsProcessor):
         limits: bool = True,
     ) -> None:
         callable_tools, must_call = choose_tools(read_tools(tools) or [], tool_choice)
-        self._policy = Policy(bool(callable_tools), must_call, parallel, json_answer=response_schema is not None)
-        self._engine = engine_for(tokenizer)
-        self._matchings: dict[tuple[str, int], Matching] = {}  # by grammar and row
+        self._answer = read_answer(response_schema)
+        self._policy = Policy(bool(callable_tools), must_call, parallel, json_answer=self._answer is not None)
+        self._tokenizer, self._tools, self._limits = tokenizer, callable_tools, limits
         self._masker = Masker()
-        self._grammars: dict[str, LLMatcher] = {}
-        unenforced: set[str] = set()
-        if callable_tools:
-            unenforced |= self._compile_calls(callable_tools, limits)
-        if response_schema is not None:
-            unenforced |= self._compile("answer", "response_schema", *answer_grammar(response_schema))
-        for keyword in sorted(unenforced):
+        for keyword in sorted(self._prepare()):
             warnings.warn(
                 f"The grammar can't enforce {keyword!r} in these schemas, so check it afterwards.", stacklevel=2
             )
+
+    def __deepcopy__(self, memo: object) -> "ToolCallLogitsProcessor":
+        """The compiled grammars never change, and the rest follows from the ids."""
+        twin = copy(self)
+        twin._matchings, twin._masker = {}, Masker()
+        return twin
+
+    def _prepare(self) -> set[str]:
+        """Compile the grammars, and give the keywords that they can't enforce."""
+        self._engine = engine_for(self._tokenizer)
+        self._grammars: dict[str, LLMatcher] = {}
+        self._matchings: dict[tuple[str, int], Matching] = {}  # by grammar and row
+        unenforced = self._compile_calls(self._tools, self._limits) if self._tools else set()
+        if self._answer is not None:
+            unenforced |= self._compile("answer", "response_schema", *answer_grammar(self._answer.schema))
+        return unenforced
 
     def _compile_calls(self, tools: list[Tool], limits: bool) -> set[str]:
         try:
@@ -88,18 +101,25 @@ class ToolCallLogitsProcessor(LogitsProcessor):
     def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
         check_one_token_at_a_time(self, scores)
         rows = follow(input_ids)
-        rules = [self._policy.rule(row.place) for row in rows]
+        if self._engine.is_outdated:
+            self._prepare()
+        ends = caller.endings().ends if self._policy.decides_the_end else ()
+        ends = tuple(token_id for token_id in ends if token_id < scores.shape[1])
+        rules = [self._policy.rule(row.place, ends) for row in rows]
+        quotes = self._masker.index(scores.device, self._engine.quotes)
         if rules[0].free and len(set(rules)) == 1:
             return self._masker.ban(scores, rules[0].banned) if rules[0].banned else scores
         masks = np.zeros((len(rows), (scores.shape[1] + 7) // 8), dtype=np.uint8)
         for index, (row, rule) in enumerate(zip(rows, rules, strict=True)):
-            self._fill(masks[index], row, rule, self._matcher(rule.grammar, index, row) if rule.grammar else None)
+            matcher = self._matcher(rule.grammar, index, row) if rule.grammar else None
+            self._fill(masks[index], row, rule, matcher)
+            if ends and matcher and rule.grammar == "answer" and matcher.is_accepting():
+                set_bits(masks[index], ends, allowed=True)
         masked = self._masker.apply(scores, masks)
         for index, (row, rule) in enumerate(zip(rows, rules, strict=True)):
             leeway = rule.grammar == "call" and slips.leeway(self._engine, row.ids, row.place.in_string)
             if leeway == "any" or (leeway and not allows_all(masks[index], self._engine.quotes[:4])):
-                ids = None if leeway == "any" else self._engine.quotes
-                self._masker.yield_to(scores[index].detach(), masked[index], ids)
+                yield_to(scores[index].detach(), masked[index], slice(None) if leeway == "any" else quotes)
         return masked
 
     def _matcher(self, grammar: str, index: int, row: Row) -> LLMatcher | None:

@@ -38,6 +38,9 @@ class Channel:
         self.sent.append(delta.text)
         self._emit(delta)
 
+    def release(self) -> None:
+        """A call or the end has come, so nothing more can complete a stop string."""
+
     def start_part(self) -> None:
         """Trim what came so far and what comes next, and put a newline between them."""
         self.started = False

@@ -2,22 +2,30 @@
 
 from collections.abc import Callable, Iterable
 
+from .endings import Endings
 from .markers import PAD, Marker
 from .memory import PACK_EVERY
 from .turn import Turn
 from .vocabulary import IdDecoder, Vocabulary
 
+_NO_MORE = Endings()
+
 
 class IdReader:
     """Takes one sequence's ids to its turn. With `finish_early`, `Finish` comes with the end marker."""
 
-    def __init__(self, turn: Turn, vocabulary: Vocabulary, finish_early: bool = False) -> None:
+    def __init__(
+        self, turn: Turn, vocabulary: Vocabulary, endings: Endings = _NO_MORE, finish_early: bool = False
+    ) -> None:
         self.turn = turn
         self.echo: Callable[[str], object] | None = None  # is given each piece, as text, before the turn is
         self.echo_markers = True
         self._vocabulary = vocabulary
         self._decoder = IdDecoder(vocabulary)
         self._finish_early = finish_early
+        self._ends = endings.ends
+        self._pad = None if endings.pad is None or vocabulary.is_text(endings.pad) else endings.pad
+        self._own_ids = frozenset([*self._ends, self._pad])
 
     def feed(self, token_id: int) -> None:
         turn = self.turn
@@ -26,6 +34,8 @@ class IdReader:
         turn.tokens += 1
         if not turn.tokens % PACK_EVERY:
             turn.pack()
+        if token_id in self._own_ids:
+            return self._feed_own(token_id)
         piece = self._vocabulary[token_id]
         if type(piece) is str and piece and not self._decoder.after_byte:  # nearly every token
             if self.echo:
@@ -38,6 +48,19 @@ class IdReader:
         turn.feed(pieces)
         if turn.ended and self._finish_early:
             turn.finish(from_ids=True)
+
+    def _feed_own(self, token_id: int) -> None:
+        """A fine-tune's own end or pad token. An end token that is ordinary text stays in the reply."""
+        if token_id not in self._ends:
+            self.turn.tokens -= 1
+            return self.feed(PAD.id)
+        pieces = self._decoder.decode(token_id)
+        is_text = self._vocabulary.is_text(token_id)
+        self.echo_all(pieces if is_text or self.echo_markers else pieces[:-1])
+        self.turn.feed(pieces if is_text else pieces[:-1])
+        self.turn.end_with("" if is_text else pieces[-1])
+        if self._finish_early:
+            self.turn.finish(from_ids=True)
 
     def release_bytes(self) -> None:
         """Give up on a character that was left unfinished."""

@@ -2,15 +2,16 @@
 
 from typing import Any
 
-from ..tools.tool import ToolSpecs, read_tools
+from ..tools.tool import Tool, ToolSpecs, read_tools
+from .endings import Endings
 from .events import Event
 from .ids import IdReader
-from .markers import PAD, split_markers, split_unfinished_marker
+from .markers import PAD, TURN, split_markers, split_unfinished_marker
 from .memory import PACK_EVERY
-from .prompt import Prompt, guess_prompt, read_prompt
+from .prompt import Prompt, guess_prompt, prompt_end, read_prompt
 from .reply import Reply
 from .turn import Turn, discard
-from .vocabulary import IdDecoder, Vocabulary, vocabulary_of
+from .vocabulary import IdDecoder, Vocabulary, text_tokenizer, vocabulary_of
 
 Ids = Any  # a list, array or tensor of token ids
 
@@ -36,7 +37,7 @@ class Parser:
         vocabulary = None if tokenizer is None else vocabulary_of(tokenizer)
         self._events: list[Event] = []
         self._turn = Turn(self._events.append, as_prompt(prompt, vocabulary), read_tools(tools), strict)
-        self._ids = None if vocabulary is None else IdReader(self._turn, vocabulary)
+        self._ids = None if vocabulary is None else IdReader(self._turn, vocabulary, _endings_of(tokenizer))
         self._unfinished_marker = ""
         self._from_ids = False
         self._chunks = 0
@@ -95,8 +96,15 @@ class Parser:
 
 
 def parse(text: str, *, prompt: str | None = None, tools: ToolSpecs | None = None, strict: bool = False) -> Reply:
-    """Parse a whole turn, decoded with its special tokens kept. The options are those of `Parser`."""
+    """Parse a whole turn, decoded with its special tokens kept. The options are those of `Parser`.
+
+    If the text still has its prompt, the model's last turn is read.
+    """
     pieces = split_markers(_as_text(text))
+    if end := prompt_end(pieces):
+        prompt, pieces = "".join(pieces[:end]), pieces[end:]
+        if prompt.endswith(TURN):
+            prompt, pieces[0] = f"{prompt}model\n", pieces[0].partition("\n")[2]
     start = guess_prompt(pieces) if prompt is None else as_prompt(prompt, None)
     turn = Turn(discard, start, read_tools(tools), strict)
     turn.feed(pieces)
@@ -106,14 +114,40 @@ def parse(text: str, *, prompt: str | None = None, tools: ToolSpecs | None = Non
 def parse_ids(
     ids: Ids, tokenizer: Any, *, prompt: str | Ids | None = None, tools: ToolSpecs | None = None, strict: bool = False
 ) -> Reply:
-    """Parse the ids that were generated for one sequence, without the prompt's. The options are those of `Parser`."""
-    vocabulary, ids = vocabulary_of(tokenizer), _as_ids(ids)
-    start = guess_prompt(IdDecoder(vocabulary).decode_all(ids)) if prompt is None else as_prompt(prompt, vocabulary)
-    reader = IdReader(Turn(discard, start, read_tools(tools), strict), vocabulary)
+    """Parse the ids of one sequence. If they still have the prompt, the model's last turn is read.
+
+    The options are those of `Parser`.
+    """
+    vocabulary, ids, endings = vocabulary_of(tokenizer), _as_ids(ids), _endings_of(tokenizer)
+    known = [PAD.id if token_id == endings.pad else token_id for token_id in ids]
+    pieces = [piece if isinstance(piece, str) else "\ufffd" for piece in map(vocabulary.__getitem__, known)]
+    if end := prompt_end(pieces):
+        given = [] if isinstance(prompt, str | None) else _as_ids(prompt)
+        end = (
+            len(given) if given and ids[: len(given)] == given else end + 2 * (pieces[end - 1] is TURN)
+        )  # and "model\n"
+        prompt, ids = known[:end], ids[end:]
+    start = guess_prompt(pieces) if prompt is None else as_prompt(prompt, vocabulary)
+    return read_ids(ids, vocabulary, start, read_tools(tools), endings, strict)
+
+
+def read_ids(
+    ids: list[int],
+    vocabulary: Vocabulary,
+    prompt: Prompt,
+    tools: list[Tool] | None,
+    endings: Endings,
+    strict: bool = False,
+) -> Reply:
+    reader = IdReader(Turn(discard, prompt, tools, strict, stop_strings=endings.stop_strings), vocabulary, endings)
     for token_id in ids:
         reader.feed(token_id)
     reader.close()
     return reader.turn.reply
+
+
+def _endings_of(tokenizer: Any) -> Endings:
+    return Endings.read(text_tokenizer(tokenizer).eos_token_id, text_tokenizer(tokenizer).pad_token_id)
 
 
 def as_prompt(prompt: str | Ids | None, vocabulary: Vocabulary | None) -> Prompt:

@@ -3,7 +3,21 @@
 from dataclasses import dataclass
 from itertools import takewhile
 
-from .markers import BOS, BOUNDARIES, CALL, DELIMITER, ENDS_OUTPUT, LABEL, PAD, THOUGHT, THOUGHT_END, TOOL, TURN, Marker
+from .markers import (
+    BOS,
+    BOUNDARIES,
+    CALL,
+    DELIMITER,
+    ENDS_OUTPUT,
+    LABEL,
+    PAD,
+    RESPONSE_END,
+    THOUGHT,
+    THOUGHT_END,
+    TOOL,
+    TURN,
+    Marker,
+)
 
 _DECLARATION = "declaration:"
 
@@ -19,6 +33,22 @@ def read_prompt(pieces: list[str], tokens: int | None = None) -> Prompt:
     pieces = [piece for piece in pieces if piece and piece is not PAD]
     whole = bool(pieces) and pieces[0] is BOS
     return Prompt(_prefill(pieces), _declared(pieces) if whole else None, tokens)
+
+
+def prompt_end(pieces: list[str]) -> int:
+    """Where the model's last step begins, in an output that still has its prompt. 0 for one that has none."""
+    start = next((index for index, piece in enumerate(pieces) if piece and piece is not PAD and piece is not BOS), 0)
+    if not pieces or pieces[start] is not TURN:
+        return 0
+    turns = (index for index in range(start, len(pieces)) if pieces[index] is TURN)
+    roles = {index: "".join(_text_run(pieces, index + 1)).partition("\n")[0] for index in turns}
+    if roles[start] not in ("system", "user", "model"):
+        return 0
+    header = max((index for index, role in roles.items() if role == "model"), default=None)
+    if header is None:
+        raise ValueError("This is a prompt with no turn of the model after it. Pass what the model wrote.")
+    results = [index for index in range(header, len(pieces)) if pieces[index] is RESPONSE_END]
+    return (results[-1] if results else header) + 1
 
 
 def guess_prompt(output: list[str]) -> Prompt:

@@ -1,7 +1,8 @@
 """What a finished turn amounts to."""
 
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from itertools import zip_longest
 from typing import Any, Literal
 
 FinishReason = Literal["stop", "tool_calls", "length", "loop", "cancelled", "max_steps"]
@@ -28,7 +29,10 @@ class InvalidCall:
 
 @dataclass(frozen=True, slots=True)
 class Reply:
-    """One turn of the model. `finish_reason` is None until it is over; token counts are None without ids."""
+    """One turn of the model. `finish_reason` is None until it is over; token counts are None without ids.
+
+    With a `response_schema`, `parsed` is the answer's value. If it has none, `parse_error` says why.
+    """
 
     reasoning: str | None = None
     content: str = ""
@@ -38,6 +42,8 @@ class Reply:
     raw: str = ""
     prompt_tokens: int | None = field(default=None, compare=False, kw_only=True)
     completion_tokens: int | None = field(default=None, compare=False, kw_only=True)
+    parsed: Any = field(default=None, compare=False, kw_only=True)
+    parse_error: str | None = field(default=None, compare=False, kw_only=True)
 
     def to_message(self) -> dict[str, Any]:
         """The turn as a transformers chat message, in plain JSON. Invalid calls have no place in one."""
@@ -54,3 +60,12 @@ class Reply:
                 for call in self.tool_calls
             ]
         return message
+
+
+def _unpickle(reply: Reply, values: list[Any]) -> None:
+    """An older pickle lacks the last fields."""
+    for one, value in zip_longest(fields(reply), values):
+        object.__setattr__(reply, one.name, value)
+
+
+Reply.__setstate__ = _unpickle  # type: ignore[attr-defined]  # some Pythons replace one in the class's body

@@ -12,8 +12,9 @@ from ..tools.tool import Tool
 from . import foreign
 from .calls.call import Call
 from .channel import Channel
+from .endings import StoppingChannel
 from .events import ContentDelta, Emit, Finish, ReasoningDelta, ToolCallError
-from .markers import CALL, ENDS_OUTPUT, LABEL, THOUGHT, THOUGHT_END, Marker
+from .markers import CALL, ENDS_OUTPUT, LABEL, PAD, THOUGHT, THOUGHT_END, Marker
 from .memory import pack
 from .prompt import Prompt
 from .reply import FinishReason, InvalidCall, Reply, ToolCall
@@ -33,8 +34,18 @@ def discard(_: object) -> None:
 
 
 class Turn:
-    def __init__(self, emit: Emit, prompt: Prompt, tools: list[Tool] | None, strict: bool, row: int = 0) -> None:
+    def __init__(
+        self,
+        emit: Emit,
+        prompt: Prompt,
+        tools: list[Tool] | None,
+        strict: bool,
+        row: int = 0,
+        stop_strings: tuple[str, ...] = (),
+    ) -> None:
         self.ended = False
+        self.has_stopped = False  # at a stop string
+        self._ran_out = False  # padding came in place of an end marker
         self.final: Reply | None = None
         self.tokens = 0  # counted by whoever feeds ids
         self.call: Call | None = None
@@ -46,6 +57,8 @@ class Turn:
         self._declared: Collection[str] | None = ()
         self._reasoning = Channel(ReasoningDelta, discard, row)
         self._content = Channel(ContentDelta, discard, row)
+        if stop_strings:
+            self._content = StoppingChannel(discard, row, stop_strings, self._stop)
         self._fences = Fences()
         self._state: _State = self._blank
         self._state_after_call: _State = self._blank
@@ -137,7 +150,8 @@ class Turn:
 
     def _finish_reason(self, from_ids: bool) -> FinishReason:
         # Text often comes with its end marker stripped. Ids don't.
-        if not self.ended and (self._in_thought or self._cut_off or (from_ids and not self._just_after_call)):
+        is_closed = self.ended and not self._ran_out
+        if not is_closed and (self._in_thought or self._cut_off or (from_ids and not self._just_after_call)):
             return "length"
         return "tool_calls" if any(isinstance(call, ToolCall) for call in self._calls) else "stop"
 
@@ -148,6 +162,16 @@ class Turn:
             self._cut_off = call.cut_off
             self._read_text(self._leave_call(call))
             self._settle(None)
+        self._content.release()
+
+    def end_with(self, spelling: str) -> None:
+        """An end token that is none of Gemma's."""
+        self._raw.append(spelling)
+        self._end(by_marker=True)
+        self.ended = True
+
+    def _stop(self) -> None:
+        self.ended = self.has_stopped = True
 
     def _read_text(self, text: str) -> None:
         if len(text) > _BLOCK:
@@ -155,13 +179,16 @@ class Turn:
                 self._read_text(text[start : start + _BLOCK])
             return
         rest: str | None = text
-        while rest:
+        while rest and not self.has_stopped:
             rest = self._state(rest)
 
     def _read_marker(self, marker: Marker) -> None:
         if marker in ENDS_OUTPUT:
-            self._end(by_marker=True)
+            self._end(by_marker=marker is not PAD)
             self.ended = True
+            if marker is PAD:  # it only fills a batch, and a row must read the same as it would alone
+                self._ran_out = not self.has_stopped
+                self._raw.pop()
             return
         if self._held:
             self._settle(marker)
@@ -321,6 +348,7 @@ class Turn:
     # Calls
 
     def _enter_call(self, marked: bool) -> Call:
+        self._content.release()
         self.call = Call(self._emit, self._row, self._started_calls, self._shapes, self._strict, marked)
         self._closing_tags = ()
         self._state_after_call = self._mid_line if self._state == self._mid_line else self._blank

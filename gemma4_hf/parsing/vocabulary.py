@@ -15,7 +15,8 @@ _Utf8Decoder = codecs.getincrementaldecoder("utf-8")
 class Vocabulary(dict[int, str | bytes]):
     """Each id's text, marker, or byte of a character, looked up when first met."""
 
-    def __init__(self, id_to_token: Callable[[int], str | None], source: str) -> None:
+    def __init__(self, id_to_token: Callable[[int], str | None], source: str, size: int) -> None:
+        self._size = size  # without the tokens that were added
         self._id_to_token = id_to_token
         for marker in (CALL, CALL_END, RESPONSE, DELIMITER, THOUGHT, THOUGHT_END, TURN, TURN_END):
             if id_to_token(marker.id) != marker:
@@ -25,8 +26,13 @@ class Vocabulary(dict[int, str | bytes]):
                 )
 
     def __missing__(self, token_id: int) -> str | bytes:
-        piece = self[token_id] = self.look_up(token_id)
+        if piece := self.look_up(token_id):  # an unknown id may yet be added
+            self[token_id] = piece
         return piece
+
+    def is_text(self, token_id: int) -> bool:
+        """False for a token that exists only to mean something: an added one, or one like `<unused7>`."""
+        return token_id < self._size and not re.fullmatch(r"<unused\d+>", str(self[token_id]))
 
     def look_up(self, token_id: int) -> str | bytes:
         # A model may score more ids than its tokenizer has.
@@ -56,7 +62,7 @@ def vocabulary_of(tokenizer: Any) -> Vocabulary:
     tokenizer = text_tokenizer(tokenizer)
     if tokenizer not in _vocabularies:
         source = tokenizer.name_or_path or type(tokenizer).__name__
-        _vocabularies[tokenizer] = Vocabulary(tokenizer.backend_tokenizer.id_to_token, source)
+        _vocabularies[tokenizer] = Vocabulary(tokenizer.backend_tokenizer.id_to_token, source, tokenizer.vocab_size)
     return _vocabularies[tokenizer]
 
 

@@ -1,6 +1,5 @@
 """Messages to model inputs, through the checkpoint's own chat template and around its traps."""
 
-import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,13 +8,24 @@ from ..parsing.vocabulary import text_tokenizer, vocabulary_of
 from ..tools.tool import ToolSpecs, read_tools
 from .declarations import declare
 from .escaping import NAME_SUFFIX, Escaper
-from .history import Entry, Messages, Part, read_history, take_prefill
+from .history import Entry, Messages, add_instruction, read_history, take_prefill
+from .media.processing import fill_in_images, process
+from .parts import Part
 
 _MODEL_HEADER = f"{TURN}model\n"
 _OPEN_THOUGHT = f"{THOUGHT}{LABEL}\n"
 
 
-def build_prompt(tokenizer: Any, messages: Messages, *, tools: ToolSpecs | None = None, thinking: bool = False) -> Any:
+def build_prompt(
+    tokenizer: Any,
+    messages: Messages,
+    *,
+    tools: ToolSpecs | None = None,
+    thinking: bool = False,
+    enable_thinking: bool = False,
+    images: Any = None,
+    processor_kwargs: Mapping[str, Any] | None = None,
+) -> Any:
     """The inputs for the model's next turn: `model.generate(**build_prompt(...).to(model.device))`.
 
     Args:
@@ -23,8 +33,13 @@ def build_prompt(tokenizer: Any, messages: Messages, *, tools: ToolSpecs | None 
         messages: The history, in transformers' or OpenAI's style. A last message from the assistant is continued.
         tools: Functions or schemas.
         thinking: Ask the model to think before it answers.
+        enable_thinking: The same, under transformers' name.
+        images: A picture for each bare `{"type": "image"}` in the messages, in order.
+        processor_kwargs: For the processor, such as `max_soft_tokens` or `num_frames`.
     """
-    return encode_chat(tokenizer, messages, tools, thinking)
+    return encode_chat(
+        tokenizer, messages, tools, thinking or enable_thinking, images=images, processor_kwargs=processor_kwargs
+    )
 
 
 def encode_chat(
@@ -34,25 +49,34 @@ def encode_chat(
     thinking: bool,
     continue_last: bool = True,
     template_options: Mapping[str, Any] | None = None,
+    instruction: str = "",
+    images: Any = None,
+    processor_kwargs: Mapping[str, Any] | None = None,
     **processor_options: Any,
 ) -> Any:
     vocabulary_of(tokenizer)
     escaper, entries = Escaper(text_tokenizer(tokenizer)), read_history(messages)
     prefill = take_prefill(entries) if continue_last else None
-    template = _template_of(tokenizer)
+    if instruction:
+        add_instruction(entries, instruction)
+    if images is not None:
+        fill_in_images([part for entry in entries for part in entry.media], images)
+    if text_tokenizer(tokenizer) is tokenizer:
+        _describe_media_of_results(entries)
     text = text_tokenizer(tokenizer).apply_chat_template(
-        _template_messages(entries, escaper, takes_tool_role="tool_call_id" in template),
+        _template_messages(entries, escaper),
         tools=[escaper.escape_declaration(declare(tool)) for tool in read_tools(tools) or ()] or None,
-        chat_template=template,
+        chat_template=_template_of(tokenizer),
         add_generation_prompt=True,
         enable_thinking=thinking,
         tokenize=False,
         **(template_options or {}),
     )
     text = _put_content_before_calls(_mend_turns(text.replace(NAME_SUFFIX, "")), entries, escaper)
+    text = _put_media_after_results(text, entries)
     if prefill:
         text = _add_prefill(text, escaper.escape(prefill.reasoning), escaper.escape(prefill.text))
-    inputs = _tokenize(tokenizer, text, entries, processor_options)
+    inputs = _tokenize(tokenizer, text, entries, processor_kwargs=processor_kwargs or {}, **processor_options)
     inputs["input_ids"] = escaper.restore(inputs["input_ids"])
     return inputs
 
@@ -66,7 +90,7 @@ def _template_of(tokenizer: Any) -> str:
     return str(template["default"] if isinstance(template, dict) else template)
 
 
-def _template_messages(entries: list[Entry], escaper: Escaper, takes_tool_role: bool) -> list[dict[str, Any]]:
+def _template_messages(entries: list[Entry], escaper: Escaper) -> list[dict[str, Any]]:
     messages: list[dict[str, Any]] = []
     for entry, following in zip(entries, [*entries[1:], None], strict=True):
         message: dict[str, Any] = {"role": entry.role, "content": escaper.escape(entry.text)}
@@ -74,8 +98,7 @@ def _template_messages(entries: list[Entry], escaper: Escaper, takes_tool_role: 
         if entry.reasoning:
             message["reasoning"] = escaper.escape(entry.reasoning)
         if entry.calls:
-            message["content"] = ""
-            messages += _add_calls(message, entry, escaper, takes_tool_role)
+            message |= escaper.escape(_calls_and_results(entry))
         elif entry.media:
             message["content"] = _placeholders(entry.parts, escaper)
         elif following and entry.role == following.role == "assistant":
@@ -83,32 +106,36 @@ def _template_messages(entries: list[Entry], escaper: Escaper, takes_tool_role: 
     return messages
 
 
-def _add_calls(message: dict[str, Any], entry: Entry, escaper: Escaper, takes_tool_role: bool) -> list[dict[str, Any]]:
-    """Results go in `tool_responses`, which every template reads. For media, `tool` messages are returned."""
-    message["tool_calls"] = [
-        escaper.escape(
-            {"id": str(index), "type": "function", "function": {"name": call.name, "arguments": call.arguments}}
-        )
-        for index, call in enumerate(entry.calls)
-    ]
-    if not entry.media:
-        message["tool_responses"] = [
-            escaper.escape({"name": call.name, "response": call.result}) for call in entry.calls
-        ]
-        return []
-    if not takes_tool_role:
-        raise ValueError(
-            f"messages[{entry.index}] has a result with media, which this template can't show. Send it as the user."
-        )
-    texts = [call.result if isinstance(call.result, str) else json.dumps(call.result) for call in entry.calls]
-    return [
-        {
-            "role": "tool",
-            "tool_call_id": str(index),
-            "content": _placeholders([{"type": "text", "text": text}, *call.media], escaper),
-        }
-        for index, (call, text) in enumerate(zip(entry.calls, texts, strict=True))
-    ]
+def _calls_and_results(entry: Entry) -> dict[str, Any]:
+    """Results go in `tool_responses`, which every template reads."""
+    calls = [{"name": call.name, "arguments": call.arguments} for call in entry.calls]
+    return {
+        "content": "",
+        "tool_calls": [{"id": str(index), "type": "function", "function": call} for index, call in enumerate(calls)],
+        "tool_responses": [{"name": call.name, "response": call.result} for call in entry.calls],
+    }
+
+
+def _describe_media_of_results(entries: list[Entry]) -> None:
+    """The caller can't help what a tool returned, so that is no mistake of theirs."""
+    for call in (call for entry in entries for call in entry.calls if call.media):
+        notes = "\n".join(unseen(part["type"]) for part in call.media)
+        call.result = f"{call.result}\n{notes}".strip() if isinstance(call.result, str) else [call.result, notes]
+        call.media = []
+
+
+def unseen(kind: str) -> str:
+    return f"[The {kind} is left out, since you can take only text here.]"
+
+
+def _put_media_after_results(text: str, entries: list[Entry]) -> str:
+    """Where the current templates put it, for a `tool` message. The launch templates have no way to."""
+    calls = [call for entry in entries for call in entry.calls]
+    stretches = text.split(RESPONSE_END)
+    for back, call in enumerate(reversed(calls), 1):
+        if call.media:
+            stretches[-back] = "".join(f"<|{part['type']}|>" for part in call.media) + stretches[-back]
+    return RESPONSE_END.join(stretches)
 
 
 def _placeholders(parts: list[Part], escaper: Escaper) -> list[Part]:
@@ -144,20 +171,10 @@ def _add_prefill(text: str, reasoning: str, content: str) -> str:
     return text + (THOUGHT_END if content and is_thinking else "") + content
 
 
-def _tokenize(tokenizer: Any, text: str, entries: list[Entry], processor_options: dict[str, Any]) -> Any:
+def _tokenize(tokenizer: Any, text: str, entries: list[Entry], **processor_options: Any) -> Any:
     with_media = [entry for entry in entries if entry.media]
     if not with_media:
         return text_tokenizer(tokenizer)(text, add_special_tokens=False, return_tensors="pt")
     if text_tokenizer(tokenizer) is tokenizer:
         raise ValueError(f"messages[{with_media[0].index}] holds media, which needs a processor. Pass AutoProcessor's.")
-    # The processor loads the media that it finds in messages, and this template hands it our text as it is.
-    media = [{"role": "user", "content": [part for entry in with_media for part in entry.media]}]
-    return tokenizer.apply_chat_template(
-        media,
-        chat_template="{{ prompt }}",
-        prompt=text,
-        tokenize=True,
-        return_dict=True,
-        return_tensors="pt",
-        **processor_options,
-    )
+    return process(tokenizer, text, [part for entry in with_media for part in entry.media], **processor_options)

@@ -7,20 +7,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
+from .parts import HistoryError, Part, as_dict, media_of, read_parts, read_result, split_own_output, text_of
 from .storage import plain_json
 
 Messages = Sequence[Any]
-Part = dict[str, Any]
 
 _ROLES = {"system": "system", "developer": "system", "user": "user", "assistant": "assistant", "model": "assistant"}
-_TEXT_TYPES = ("text", "input_text", "output_text")
-_MEDIA_TYPES = ("image", "audio", "video", "image_url", "input_audio")
-
-
-class HistoryError(ValueError):
-    """Something is wrong with the message being read. `read_history` adds which one."""
 
 
 @dataclass
@@ -45,11 +37,11 @@ class Entry:
 
     @property
     def text(self) -> str:
-        return _text_of(self.parts)
+        return text_of(self.parts)
 
     @property
     def media(self) -> list[Part]:
-        return [*_media_of(self.parts), *(part for call in self.calls for part in call.media)]
+        return [*media_of(self.parts), *(part for call in self.calls for part in call.media)]
 
 
 def read_history(messages: Messages) -> list[Entry]:
@@ -79,6 +71,12 @@ def take_prefill(entries: list[Entry]) -> Entry | None:
     return entries.pop() if is_prefill else None
 
 
+def add_instruction(entries: list[Entry], text: str) -> None:
+    if entries[0].role != "system":
+        entries.insert(0, Entry(0, "system", []))
+    entries[0].parts = read_parts([*entries[0].parts, *read_parts(text)], separator="\n\n")
+
+
 def _add(entries: list[Entry], index: int, message: Any) -> None:
     if not isinstance(message, Mapping):
         raise HistoryError(f"is {type(message).__name__}. Each message is a dict with a 'role' and 'content'.")
@@ -90,19 +88,20 @@ def _add(entries: list[Entry], index: int, message: Any) -> None:
         return
     if not isinstance(role, str) or role not in _ROLES:
         raise HistoryError(f"has the role {role!r}. Use 'system', 'user', 'assistant' or 'tool'.")
-    entry = Entry(index, _ROLES[role], _parts(message.get("content")))
+    entry = Entry(index, _ROLES[role], read_parts(message.get("content")) or read_parts(message.get("refusal")))
     if entry.role != "user" and entry.media:
         raise HistoryError("holds media, which only a user's message or a tool's result can. Move it there.")
     if message.get("tool_calls"):
         if entry.role != "assistant":
             raise HistoryError("has tool_calls, which only the assistant can make. Give it the role 'assistant'.")
-        calls = entry.calls = [_read_call(call) for call in message["tool_calls"]]
+        calls = entry.calls = [_read_call(as_dict(call)) for call in message["tool_calls"]]
     for response in message.get("tool_responses") or ():
         _answer(calls, response)
     if entry.role == "assistant":
-        entry.reasoning = message.get("reasoning") or message.get("reasoning_content") or message.get("thinking") or ""
-        if not isinstance(entry.reasoning, str):
-            raise HistoryError("has a thought that isn't text. Pass it as a string.")
+        _read_thought(entry, message, after_results=bool(entries and entries[-1].calls))
+    if entry.role == "system" and [earlier.role for earlier in entries] == ["system"]:  # Gemma has one system turn
+        entries[0].parts = read_parts([*entries[0].parts, *entry.parts], separator="\n\n")
+        return
     if not message.get("tool_responses"):
         entries.append(entry)
         return
@@ -113,19 +112,34 @@ def _add(entries: list[Entry], index: int, message: Any) -> None:
         entries.append(Entry(index, entry.role, entry.parts))
 
 
+def _read_thought(entry: Entry, message: Mapping[str, Any], after_results: bool) -> None:
+    given = message.get("reasoning") or message.get("reasoning_content") or message.get("thinking") or ""
+    if not isinstance(given, str):
+        raise HistoryError("has a thought that isn't text. Pass it as a string.")
+    thought, answer = split_own_output(entry.text, may_begin_in_thought=after_results and not given)
+    entry.reasoning, entry.parts = given or thought, read_parts(answer)
+
+
 def _read_call(call: Any) -> PastCall:
-    function = call.get("function", call) if isinstance(call, Mapping) else None
+    function = as_dict(call.get("function", call)) if isinstance(call, Mapping) else None
     if not isinstance(function, Mapping) or not isinstance(function.get("name"), str):
         raise HistoryError("has a call with no name. Write {'function': {'name': ..., 'arguments': {...}}}.")
     arguments = function.get("arguments") or {}
     if isinstance(arguments, str):
-        with suppress(ValueError):
-            arguments = json.loads(arguments)
+        arguments = _decode_arguments(arguments)
     if not isinstance(arguments, Mapping):
         raise HistoryError(
             f"calls {function['name']} with arguments that aren't a JSON object. Pass a dict or its JSON."
         )
     return PastCall(call.get("id"), function["name"], plain_json(arguments))
+
+
+def _decode_arguments(text: str) -> Any:
+    """A model once wrote these, and it can't be asked again. So what is no JSON object is no arguments."""
+    with suppress(ValueError, RecursionError):
+        if isinstance(arguments := json.loads(text), dict):
+            return arguments
+    return {}
 
 
 def _answer(calls: list[PastCall], response: Any) -> None:
@@ -146,57 +160,9 @@ def _answer(calls: list[PastCall], response: Any) -> None:
         raise HistoryError(f"answers {call_id or name!r}, but no such call is waiting. Use the call's id or name.")
     call, result = waiting[0], response.get("response")
     call.is_answered = True
-    if "role" in response and isinstance(result, list) and result and all(map(_is_part, result)):
-        parts = _parts(result)
-        result, call.media = _text_of(parts), _media_of(parts)
+    if "role" in response:
+        result, call.media = read_result(result)
     try:
         call.result = plain_json(result)
     except (TypeError, ValueError) as error:
         raise HistoryError(f"has a result with no JSON form ({error}). Convert it first.") from None
-
-
-def _is_part(part: Any) -> bool:
-    return isinstance(part, Mapping) and (
-        part.get("type") in _MEDIA_TYPES or (part.get("type") in _TEXT_TYPES and isinstance(part.get("text"), str))
-    )
-
-
-def _parts(content: Any) -> list[Part]:
-    """Adjacent text is joined, so that a marker can't hide in two halves."""
-    if content is None or isinstance(content, str):
-        return [{"type": "text", "text": content}] if content else []
-    if not isinstance(content, list | tuple):
-        raise HistoryError(f"has content of type {type(content).__name__}. Pass a string or a list of parts.")
-    parts: list[Part] = []
-    for part in content:
-        if not _is_part(part):
-            raise HistoryError(
-                "has a part that can't be shown. Use {'type': 'text', 'text': ...}, an image, audio or video."
-            )
-        if part["type"] in _MEDIA_TYPES:
-            parts.append(_media_part(part))
-        elif parts and parts[-1]["type"] == "text":
-            parts[-1]["text"] += part["text"]
-        else:
-            parts.append({"type": "text", "text": part["text"]})
-    return parts
-
-
-def _media_part(part: Mapping[str, Any]) -> Part:
-    """The part as processors take it."""
-    source = part.get(part["type"])
-    if part["type"] == "image_url":
-        return {"type": "image", "url": source.get("url") if isinstance(source, Mapping) else source}
-    if part["type"] == "input_audio" and isinstance(source, Mapping):
-        return {"type": "audio", "audio": f"data:audio/{source.get('format')};base64,{source.get('data')}"}
-    if part["type"] == "audio" and isinstance(source, list):
-        return {"type": "audio", "audio": np.asarray(source, dtype=np.float32)}
-    return {key: value for key, value in part.items() if value is not None}
-
-
-def _text_of(parts: list[Part]) -> str:
-    return "".join(part["text"] for part in parts if part["type"] == "text")
-
-
-def _media_of(parts: list[Part]) -> list[Part]:
-    return [part for part in parts if part["type"] != "text"]

@@ -1,11 +1,11 @@
 """Python values as plain JSON, so that a conversation can be saved."""
 
-import base64
 import dataclasses
-import io
 import json
 from collections.abc import Mapping
 from typing import Any
+
+from .media.images import capture_image, is_picture
 
 
 def plain_json(value: Any) -> Any:
@@ -18,10 +18,8 @@ def _json_form(value: Any) -> Any:
         return value.model_dump(mode="json")
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return dataclasses.asdict(value)
-    if type(value).__module__.startswith("PIL.") and hasattr(value, "convert"):
-        png = io.BytesIO()
-        value.convert("RGB").save(png, format="PNG")
-        return f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+    if is_picture(value):
+        return capture_image(value)
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, Mapping):

@@ -9,10 +9,13 @@ Branch = dict[str, Any]
 TYPES = ("string", "number", "integer", "boolean", "null", "array", "object")
 _TYPE_OF = {str: "string", float: "number", int: "integer", bool: "boolean", list: "array", dict: "object"}
 _COMBINERS = ("$ref", "allOf", "anyOf", "oneOf", "type", "nullable", "const")
-_NAMED_PARTS = ("properties", "patternProperties", "$defs", "definitions")
-_PARTS = ("items", "prefixItems", "additionalProperties", "allOf", "anyOf", "oneOf", "not")
+_NAMED_PARTS = ("properties", "patternProperties", "$defs", "definitions", "dependentSchemas")
+_PARTS = (
+    *("items", "prefixItems", "additionalProperties", "allOf", "anyOf", "oneOf", "not"),
+    *("if", "then", "else", "contains", "propertyNames"),
+)
 _KINDS: dict[str, tuple[Any, str]] = {
-    **dict.fromkeys(_NAMED_PARTS, (Mapping, "a dict")),
+    **dict.fromkeys((*_NAMED_PARTS, "dependencies"), (Mapping, "a dict")),
     **dict.fromkeys(("allOf", "anyOf", "oneOf", "prefixItems", "enum"), (list, "a list")),
     **dict.fromkeys(
         ("minLength", "maxLength", "minItems", "maxItems", "minimum", "maximum"), (int | float, "a number")
@@ -75,7 +78,7 @@ def standard_form(schema: Any, edit: Callable[[Branch], Branch] = dict) -> Any:
         return [standard_form(part, edit) for part in schema]
     if not isinstance(schema, Mapping):
         return schema
-    node = dict(schema)
+    node = _in_latest_draft(schema)
     for key in node.keys() & _NAMED_PARTS:
         node[key] = {name: standard_form(part, edit) for name, part in (node[key] or {}).items()}
     for key in node.keys() & _PARTS:
@@ -88,6 +91,20 @@ def standard_form(schema: Any, edit: Callable[[Branch], Branch] = dict) -> Any:
         return edit(node)
     definitions = {key: node.pop(key) for key in node.keys() & {"$defs", "definitions"}}
     return {"anyOf": [edit(node), {"type": "null"}], **definitions}
+
+
+def _in_latest_draft(schema: Schema) -> Branch:
+    node = {keyword: value for keyword, value in schema.items() if keyword != "$schema"}
+    node = {keyword: value for keyword, value in node.items() if value is not None or keyword in ("const", "default")}
+    if isinstance(node.get("items"), list):
+        node["prefixItems"], node["items"] = node["items"], node.pop("additionalItems", True)
+    for exclusive, bound in (("exclusiveMinimum", "minimum"), ("exclusiveMaximum", "maximum")):
+        if isinstance(node.get(exclusive), bool) and node.pop(exclusive) and bound in node:
+            node[exclusive] = node.pop(bound)
+    for key, demand in node.pop("dependencies", {}).items():
+        keyword = "dependentRequired" if isinstance(demand, list) else "dependentSchemas"
+        node[keyword] = {**node.get(keyword, {}), key: demand}
+    return node
 
 
 def item_schemas(branch: Branch) -> tuple[list[Any], Any]:

@@ -1,10 +1,11 @@
 """One form for the many ways to describe a tool."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from unicodedata import category
 
+from .frameworks import read_framework_tool
 from .schemas import find_flaw
 
 ToolSpecs = Iterable[Any]
@@ -13,59 +14,93 @@ _SCHEMA_KEYS = ("parameters", "inputSchema", "input_schema")
 
 @dataclass(frozen=True, slots=True)
 class Tool:
+    """A tool as the model sees it, with the function that `Chat` runs for it. It goes wherever `tools` is taken.
+
+    Args:
+        name: What the model calls it.
+        description: What it does, and when to use it.
+        parameters: A JSON Schema of its arguments.
+        function: Called with the arguments as keywords, in the types that it declares. It may be async.
+    """
+
     name: str
     description: str
     parameters: Mapping[str, Any]
     function: Callable[..., Any] | None = None
 
+    @classmethod
+    def from_function(
+        cls, function: Callable[..., Any], *, name: str | None = None, description: str | None = None
+    ) -> "Tool":
+        """Describe a function by its type hints and docstring, under another name or description if one is given."""
+        tool = _read_tool(function, "The function")
+        description = tool.description if description is None else description
+        return _checked(replace(tool, name=tool.name if name is None else name, description=description), "The tool")
+
 
 def read_tools(specs: ToolSpecs | None) -> list[Tool] | None:
-    """Read functions, OpenAI-style or bare schemas, and MCP tools. None, for unknown, stays None."""
+    """Read functions, classes, schemas and other libraries' tools. None, for unknown, stays None."""
     if specs is None:
         return None
-    if isinstance(specs, str | Mapping) or not isinstance(specs, Iterable):
+    if isinstance(specs, str | Mapping) or not isinstance(specs, Iterable) or hasattr(specs, "model_dump"):
         raise TypeError(f"tools must be a list, not {type(specs).__name__}. For one tool, pass tools=[tool].")
     tools: dict[str, Tool] = {}
     for position, spec in enumerate(specs):
-        tool = _read_tool(spec, f"tools[{position}]")
-        if tools.setdefault(tool.name, tool) is not tool:
-            raise ValueError(f"Two tools are named {tool.name!r}. Rename or remove one.")
+        tool = _checked(_read_tool(spec, f"tools[{position}]"), f"tools[{position}]")
+        if tool.name in tools:
+            raise ValueError(
+                f"Two tools are named {tool.name!r}. Rename one with Tool.from_function(f, name=...), or remove it."
+            )
+        tools[tool.name] = tool
     return list(tools.values())
 
 
 def _read_tool(spec: Any, where: str) -> Tool:
     if isinstance(spec, Tool):
         return spec
-    function = spec if callable(spec) else None
-    if function:
-        spec = _describe_function(function, where)
+    function = None
+    if described := read_framework_tool(spec):
+        spec, function = described
+    elif callable(spec):
+        return _from_callable(spec, where)
     elif hasattr(spec, "model_dump"):
         spec = spec.model_dump(by_alias=True)
     if isinstance(spec, Mapping):
         spec = spec.get("function", spec)
     if not isinstance(spec, Mapping):
         raise TypeError(f"{where} is {type(spec).__name__}. Pass a function, or a dict with 'name' and 'parameters'.")
-    name = spec.get("name")
-    if not isinstance(name, str) or not is_tool_name(name):
-        raise ValueError(f"{where} needs a 'name' made of letters, digits and _ - . : /, but has {name!r}.")
     parameters: Any = next((spec[key] for key in _SCHEMA_KEYS if spec.get(key) is not None), {})
-    if not isinstance(parameters, Mapping):
-        raise TypeError(f"The parameters of {where} ({name}) must be a JSON Schema, as a dict.")
-    if flaw := find_flaw(parameters):
-        raise ValueError(f"The parameters of {where} ({name}) are not a JSON Schema: {flaw}.")
+    name: Any = spec.get("name")
     return Tool(name, spec.get("description") or "", parameters, function)
 
 
-def _describe_function(function: Callable[..., Any], where: str) -> dict[str, Any]:
-    from transformers.utils.chat_template_utils import get_json_schema  # slow to import
+def _from_callable(spec: Any, where: str) -> Tool:
+    # These load pydantic and griffe.
+    from .functions import Function
+    from .signatures import name_of
+    from .types import TypedValue
 
     try:
-        return get_json_schema(function)
+        if isinstance(spec, type) and (hasattr(spec, "model_json_schema") or issubclass(spec, dict)):
+            schema = dict(TypedValue(spec).schema)
+            return Tool(spec.__name__, schema.pop("description", ""), schema)
+        function = Function(spec)
+        return Tool(name_of(spec), function.description, function.parameters, spec)
     except Exception as error:
-        raise ValueError(
-            f"{where} can't be described to the model: {error}. Give the function type hints, "
-            "and a docstring with an 'Args:' line for each argument."
-        ) from error
+        label = getattr(spec, "__name__", type(spec).__name__)
+        raise ValueError(f"{where} ({label}) can't be described to the model: {error}.") from error
+
+
+def _checked(tool: Tool, where: str) -> Tool:
+    if not isinstance(tool.name, str) or not is_tool_name(tool.name):
+        raise ValueError(f"{where} needs a 'name' made of letters, digits and _ - . : /, but has {tool.name!r}.")
+    if not isinstance(tool.parameters, Mapping):
+        raise TypeError(f"The parameters of {where} ({tool.name}) must be a JSON Schema, as a dict.")
+    if flaw := find_flaw(tool.parameters):
+        raise ValueError(f"The parameters of {where} ({tool.name}) are not a JSON Schema: {flaw}.")
+    if not (tool.function is None or callable(tool.function)):
+        raise TypeError(f"The function of {where} ({tool.name}) can't be called. Pass the function itself.")
+    return tool if tool.description else replace(tool, description="")
 
 
 def is_tool_name(name: str) -> bool:

@@ -11,22 +11,7 @@ from gemma4_hf.demo import add, get_weather
 
 from ..models import Turns, tiny_model
 from ..support import tool
-
-ADD = "⟦add{a:1,b:2}⟧"
-ASK = "<|tool_response>"
-
-
-@pytest.fixture
-def scripted(model, tokenizer):
-    def scripted(*turns, tools=(add,), **options):
-        script = Turns(tokenizer, *turns)
-        return Chat(model, tokenizer, tools=tools, logits_processor=[script], **{"constrain": False, **options}), script
-
-    return scripted
-
-
-def results(chat):
-    return [message["content"] for message in chat.messages if message["role"] == "tool"]
+from .conftest import ADD, ASK, results
 
 
 def named(name, body):
@@ -111,7 +96,7 @@ def test_what_tools_raise_or_return(scripted):
     chat.send("Hi")
     assert results(chat) == [
         {"error": "fail raised ZeroDivisionError: division by zero"},
-        {"value": [[1], "NaN", "b'x'"]},
+        {"value": [[1], "NaN", "x"]},
         "{(1,): 2}",
     ]
 
@@ -202,7 +187,7 @@ def test_the_cache_is_reused_where_that_is_safe(tokenizer, use_template, version
     turns = [*[thought + ADD + "<eos>"] * 7, thought + "Three.", thought + "Yes.", "Bye."]
     script, read = Turns(tokenizer, *turns), []
     counter = model.model.embed_tokens.register_forward_hook(lambda _, inputs, __: read.append(inputs[0].shape[1]))
-    chat = Chat(model, tokenizer, tools=[add], thinking=thinking, logits_processor=[script])
+    chat = Chat(model, tokenizer, tools=[add], thinking=thinking, logits_processor=[script], stop_loops=False)
     final = chat.send("Hi")
     assert sum(read) <= final.prompt_tokens + final.completion_tokens
     for question in ("Sure?", "Thanks!"):

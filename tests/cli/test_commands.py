@@ -3,7 +3,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import peft
 import pytest
+from transformers import AutoModelForCausalLM
 
 from gemma4_hf import __version__
 from gemma4_hf.demo import CHECKPOINT, get_weather
@@ -113,7 +115,7 @@ def test_a_bad_row_is_named_and_the_rest_go_on(command):
         ("demo --model ./missing", "No model at"),
         ("demo --model .", "Can't load the model"),
         ("chat --model demo --tools missing.py", "Can't read missing.py"),
-        ("chat --model demo --tools bare.py", "docstring"),
+        ("chat --model demo --tools bare.py", "parameter *x"),
         ("chat --model demo --tools raises.py", "ZeroDivisionError"),
         ("batch missing.jsonl out.jsonl --model demo", "Can't read missing.jsonl"),
         ("batch in.jsonl in.jsonl --model demo --overwrite", "replace the input"),
@@ -123,7 +125,7 @@ def test_a_bad_row_is_named_and_the_rest_go_on(command):
 )
 def test_a_mistake_gets_one_line(command, arguments, complaint):
     files = {
-        "bare.py": "def f(x): pass",
+        "bare.py": "def f(*x): pass",
         "raises.py": "1 / 0",
         "in.jsonl": '{"prompt": "Hi"}',
         "broken.json": '[\n{"text": ',
@@ -148,3 +150,9 @@ def test_parse_starts_without_torch():
         check=True,
     )
     assert json.loads(result.stdout)["content"] == "Hi" and "torch" not in result.stderr
+
+
+def test_a_lora_folder_loads(command):
+    lora = peft.LoraConfig(task_type="CAUSAL_LM", target_modules=["q_proj"])
+    peft.get_peft_model(AutoModelForCausalLM.from_pretrained(CHECKPOINT), lora).save_pretrained("adapter")
+    assert "The sum is 42" in command("demo", "What is 19 plus 23?", "--model", "adapter").out

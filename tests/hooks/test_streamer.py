@@ -9,7 +9,7 @@ from tokenizers import Tokenizer, models
 from transformers import PreTrainedTokenizerFast, TextIteratorStreamer
 
 from gemma4_hf import ContentDelta, Finish, Gemma4Streamer, parse_ids
-from gemma4_hf.hooks import caller
+from gemma4_hf.hooks import saved_tokenizer
 
 from ..models import Script, diffusion_model, drafter_for, encode, generate, tiny_model
 from ..support import NEW_TURN, check_events, g, summary, typed
@@ -53,10 +53,10 @@ def test_recorded_outputs_through_generate_with_no_arguments(recorded, real_mode
 
 
 def test_the_saved_tokenizer_is_read_once(toy, tokenizer):
-    caller._read_vocabulary.cache_clear()
+    saved_tokenizer._read_vocabulary.cache_clear()
     for _ in range(2):
         generate(toy, tokenizer, "Hi", streamer=Gemma4Streamer())
-    assert caller._read_vocabulary.cache_info()[:2] == (1, 1)
+    assert saved_tokenizer._read_vocabulary.cache_info()[:2] == (1, 1)
 
 
 def test_text_events_and_callback_agree(model, tokenizer, capsys):

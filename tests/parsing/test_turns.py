@@ -134,7 +134,7 @@ def test_every_form_of_tool():
         (lambda: parse([1]), "parse_ids"),
         (lambda: parse("", tools=tool()), r"tools=\[tool\]"),
         (lambda: parse("", tools=[tool(), tool()]), "Rename"),
-        (lambda: parse("", tools=[lambda x: x]), "docstring"),
+        (lambda: parse("", tools=[lambda *x: x]), "Take a list"),
         (lambda: parse("", tools=[{"parameters": {}}]), "'name'"),
         (lambda: parse("", tools=[tool(a={"anyOf": 5})]), "anyOf"),
         (lambda: parse("", prompt=[2]), "needs a tokenizer"),

@@ -4,6 +4,7 @@ import numpy as np
 import pydantic
 import pytest
 from PIL import Image
+from pydantic import BaseModel
 
 from gemma4_hf import build_prompt
 from gemma4_hf.demo import add, get_weather
@@ -149,7 +150,7 @@ def test_markers_in_any_text_stay_text(tokenizer, version):
         ([*user("Hi"), result(1)], r"messages\[1\] is a tool's result"),
         ([*user("Hi"), calling("f"), *user("So?")], r"messages\[1\] calls f, but no result"),
         ([*user("Hi"), calling("f"), result(1, name="g")], r"messages\[2\] answers 'g'"),
-        ([*user("Hi"), calling("f", arguments="{oops"), result(1)], r"messages\[1\] calls f with arguments"),
+        ([*user("Hi"), calling("f", arguments=[1]), result(1)], r"messages\[1\] calls f with arguments"),
         ([{"role": "robot", "content": "Hi"}], r"messages\[0\] has the role"),
         (user({"a": 1}), r"messages\[0\] has content"),
         (user([{"type": "file"}]), r"messages\[0\] has a part"),
@@ -177,3 +178,40 @@ def test_images_and_audio_pass_through_a_processor(processor, multimodal):
         build_prompt(processor, user("Hi"))["input_ids"].tolist()
         == build_prompt(processor.tokenizer, user("Hi"))["input_ids"].tolist()
     )
+
+
+CALLS = [{"id": "1", "type": "function", "function": {"name": "f", "arguments": {}}}]
+RESULT = {"role": "tool", "tool_call_id": "1", "content": "a\nb"}
+
+
+def step(arguments="{}", content="a\nb"):
+    call = {**CALLS[0], "function": SimpleCall(name="f", arguments=arguments)}
+    return [{"role": "assistant", "tool_calls": [call]}, {**RESULT, "content": content}]
+
+
+class SimpleCall(BaseModel):
+    name: str
+    arguments: str
+
+
+@pytest.mark.parametrize(
+    ("given", "meant"),
+    [
+        (step('{"a": "cut of'), [{"role": "assistant", "tool_calls": CALLS}, RESULT]),
+        (step("null"), step()),
+        (step(content={"content": [{"type": "text", "text": text} for text in "ab"], "isError": False}), step()),
+        ([{"role": "assistant", "content": None, "refusal": "No."}], [{"role": "assistant", "content": "No."}]),
+        (
+            [{"role": "assistant", "content": "<|channel>thought\nHm.<channel|>So.<turn|>"}],
+            [{"role": "assistant", "content": "So."}],
+        ),
+    ],
+)
+def test_histories_are_taken_as_they_come(tokenizer, given, meant):
+    first, second = (build_prompt(tokenizer, [*user("Hi"), *middle, *user("And?")]) for middle in (given, meant))
+    assert first["input_ids"].tolist() == second["input_ids"].tolist()
+
+
+def test_leading_system_messages_are_one_turn(tokenizer):
+    messages = [{"role": "system", "content": "A."}, {"role": "developer", "content": "B."}, *user("Hi")]
+    assert "<|turn>system\nA.\n\nB.<turn|>" in tokenizer.decode(build_prompt(tokenizer, messages)["input_ids"][0])

@@ -1,13 +1,13 @@
 """The grammar for an answer in JSON, which llguidance compiles itself."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from llguidance import LLMatcher
 
-from ...tools.schemas import standard_form
+from ...tools.schemas import Schema, standard_form
 from .compiler import json_grammar
 from .keywords import NEVER_ENFORCED, one_of_overlaps
+from .patterns import FORMATS
 
 # The whitespace is bounded, or a model could pad for ever.
 _OPTIONS = {
@@ -19,16 +19,14 @@ _OPTIONS = {
 _UNSUPPORTED = {"then", "else", "minContains", "maxContains"}.union(*NEVER_ENFORCED.values())
 
 
-def answer_grammar(schema: Any) -> tuple[str, set[str]]:
+def answer_grammar(schema: Schema) -> tuple[str, set[str]]:
     """The grammar, and the keywords that it can't enforce."""
-    if hasattr(schema, "model_json_schema"):
-        schema = schema.model_json_schema()
-    if not isinstance(schema, Mapping):
-        raise TypeError(f"response_schema must be a JSON Schema dict or a pydantic model, not {type(schema).__name__}.")
     unenforced: set[str] = set()
     has_parts = "allOf" in repr(schema)
 
     def simplify(node: dict[str, Any]) -> dict[str, Any]:
+        if node.get("format") in ("time", "date-time") and "pattern" not in node:
+            node["pattern"] = f"^{FORMATS[node.pop('format')]}$"
         dropped = node.keys() & _UNSUPPORTED
         for keyword in node.keys() & {"format", "pattern"}:
             if LLMatcher.validate_grammar(json_grammar({"type": "string", keyword: node[keyword]})):

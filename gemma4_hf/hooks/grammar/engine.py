@@ -19,6 +19,7 @@ class Engine:
     """The costly part, prepared once for each tokenizer."""
 
     def __init__(self, vocabulary: Vocabulary, size: int) -> None:
+        self._vocabulary = vocabulary
         self.tokens = [_spell(vocabulary.look_up(token_id)) for token_id in range(size)]
         # TokenizerWrapper reads these.
         self.eos_token_id, self.bos_token_id = EOS.id, BOS.id
@@ -52,8 +53,10 @@ class Engine:
         text = b"".join(map(self.spelling, ids[1 - len(_DELIMITER) :]))
         return self._completions.get(text[text.rfind(b"<") :], [])
 
-    def __deepcopy__(self, memo: object) -> "Engine":
-        return self  # it never changes
+    @property
+    def is_outdated(self) -> bool:
+        """Whether words were added to the tokenizer since."""
+        return bool(self._vocabulary.look_up(len(self.tokens)))
 
     def matcher(self, grammar: str) -> LLMatcher:
         return LLMatcher(self._tokenizer, grammar, log_level=0)
@@ -70,6 +73,6 @@ _engines: WeakKeyDictionary[Any, Engine] = WeakKeyDictionary()
 
 def engine_for(tokenizer: Any) -> Engine:
     tokenizer = text_tokenizer(tokenizer)
-    if tokenizer not in _engines:
+    if tokenizer not in _engines or _engines[tokenizer].is_outdated:
         _engines[tokenizer] = Engine(vocabulary_of(tokenizer), len(tokenizer))
     return _engines[tokenizer]

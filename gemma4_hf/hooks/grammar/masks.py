@@ -22,6 +22,12 @@ def allows_all(mask: Mask, ids: tuple[int, ...]) -> bool:
     return all(token_id >> 3 < len(mask) and mask[token_id >> 3] >> (token_id & 7) & 1 for token_id in ids)
 
 
+def yield_to(scores: torch.Tensor, masked: torch.Tensor, places: torch.Tensor | slice) -> None:
+    """In one row, unmask any of these tokens that the model prefers by far to whatever is allowed."""
+    wanted = scores[places]
+    masked[places] = torch.where(wanted > masked.amax() + _INSISTENCE, wanted, masked[places])
+
+
 class Masker:
     def __init__(self) -> None:
         self._ceilings: dict[tuple[torch.device, torch.dtype], torch.Tensor] = {}
@@ -42,20 +48,14 @@ class Masker:
         floor = torch.full_like(best, -inf).masked_fill_(best.isneginf(), 0.0)
         return torch.clamp(scores, floor, ceiling, out=masked)
 
-    def yield_to(self, scores: torch.Tensor, masked: torch.Tensor, ids: tuple[int, ...] | None) -> None:
-        """In one row, unmask any of these ids, or of all, that the model prefers by far to whatever is allowed."""
-        places = slice(None) if ids is None else self._index(scores.device, ids)
-        wanted = scores[places]
-        masked[places] = torch.where(wanted > masked.amax() + _INSISTENCE, wanted, masked[places])
-
-    def _index(self, device: torch.device, ids: tuple[int, ...]) -> torch.Tensor:
+    def index(self, device: torch.device, ids: tuple[int, ...]) -> torch.Tensor:
         if (device, ids) not in self._indexes:
             self._indexes[device, ids] = torch.tensor(ids, dtype=torch.long).to(device)
         return self._indexes[device, ids]
 
     def ban(self, scores: torch.Tensor, ids: tuple[int, ...]) -> torch.Tensor:
         """The same few bans for every row need no mask."""
-        masked = scores.index_fill(1, self._index(scores.device, ids), -inf)
+        masked = scores.index_fill(1, self.index(scores.device, ids), -inf)
         way_out = THOUGHT_END.id if TURN_END.id in ids else TURN_END.id
         masked[:, way_out].masked_fill_(masked.amax(1).isneginf(), 0.0)
         return masked

@@ -26,17 +26,22 @@ class Policy:
     parallel: bool
     json_answer: bool
 
-    def rule(self, place: Place) -> Rule:
+    @property
+    def decides_the_end(self) -> bool:
+        return self.must_call or self.json_answer
+
+    def rule(self, place: Place, own_ends: tuple[int, ...] = ()) -> Rule:
+        """`own_ends` are a fine-tune's end tokens."""
         if place.phase == "call" and self.may_call:
             return Rule(free=False, grammar="call", banned=() if self.parallel else (CALL.id,))
         may_call = self.may_call and (self.parallel or not place.calls)
-        constrained = self.must_call or self.json_answer
+        constrained = self.decides_the_end
         if not constrained or place.phase in ("thought", "call", "ended", "header"):
             owes_more = constrained and place.phase == "thought" and not place.calls
-            return Rule(banned=(() if may_call else (CALL.id,)) + (_LEAVE_TURN if owes_more else ()))
+            return Rule(banned=(() if may_call else (CALL.id,)) + (_LEAVE_TURN + own_ends if owes_more else ()))
         calls = (CALL.id,) if may_call else ()
         if place.calls:
-            return Rule(free=False, allowed=calls + END_IDS)
+            return Rule(free=False, allowed=calls + END_IDS + own_ends)
         openers = calls + ((THOUGHT.id,) if place.thoughts < _MOST_THOUGHTS else ())
         if self.must_call:
             return Rule(free=False, allowed=openers)

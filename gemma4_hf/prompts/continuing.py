@@ -1,0 +1,29 @@
+"""The next step's prompt, made by appending to the ids that the model really wrote."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch.nn.functional import pad
+
+from ..parsing.markers import CALL_END
+from .build import build_prompt
+from .history import Messages
+
+PER_TOKEN = ("input_ids", "attention_mask", "token_type_ids", "mm_token_type_ids")
+
+
+def result_ids(tokenizer: Any, step: Messages, thinking: bool) -> list[int]:
+    """What follows the last call, in a prompt that ends with this step: a message with calls, and their results."""
+    stub = build_prompt(tokenizer, [{"role": "user", "content": "."}, *step], thinking=thinking)
+    ids: list[int] = stub["input_ids"][0].tolist()
+    return ids[len(ids) - ids[::-1].index(CALL_END.id) :]
+
+
+def extended(inputs: Mapping[str, Any], ids: list[int]) -> dict[str, Any]:
+    """The inputs, media included, with more text after them."""
+    longer = {
+        name: pad(value, (0, len(ids)), value=name == "attention_mask") if name in PER_TOKEN else value
+        for name, value in inputs.items()
+    }
+    return {**longer, "input_ids": torch.cat([inputs["input_ids"], inputs["input_ids"].new_tensor([ids])], 1)}
