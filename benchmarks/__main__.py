@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 import transformers
 
-from . import accuracy, hooks, parsing, startup
+from . import accuracy, drafts, hooks, parsing, startup
 
 SECTIONS = {
     "speed": lambda: parsing.speed(tokenizer),
@@ -18,6 +18,8 @@ SECTIONS = {
     "startup": lambda: startup.startup(tokenizer),
     "hooks": lambda: hooks.steps(tokenizer),
     "chat": hooks.chat_reading,
+    "passes": lambda: drafts.passes(tokenizer, options.data),
+    "turns": lambda: drafts.turns(tokenizer, options.data),
     "accuracy": lambda: accuracy.accuracy(tokenizer),
 }
 
@@ -25,6 +27,7 @@ command = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc
 command.add_argument("tokenizer", help="a hub id or folder with Gemma 4's tokenizer, such as google/gemma-4-E2B-it")
 command.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
 command.add_argument("--plot", type=Path, help="where to save the plot of cost against length")
+command.add_argument("--data", type=Path, default=Path("../shared/data"), help="has bfcl.jsonl and recorded.jsonl")
 options = command.parse_args()
 
 torch.set_num_threads(1)

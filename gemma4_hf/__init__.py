@@ -22,6 +22,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Chat",
     "ContentDelta",
+    "Drafts",
     "Event",
     "Finish",
     "Gemma4Pipeline",
@@ -54,6 +55,7 @@ __all__ = [
 # These load torch, transformers or rich, so each is imported when first used.
 _LAZY = {
     "Chat": "chat.agent",
+    "Drafts": "generation.drafts.loop",
     "Gemma4Pipeline": "pipelines",
     "Gemma4Streamer": "hooks.streamer",
     "MaxToolCallsCriteria": "hooks.criteria",
@@ -72,6 +74,7 @@ if TYPE_CHECKING:
     from .chat.agent import Chat
     from .display.views import show
     from .generation.cache import PromptCache
+    from .generation.drafts.loop import Drafts
     from .generation.streaming import stream
     from .hooks.budget import ThinkingBudgetLogitsProcessor
     from .hooks.criteria import MaxToolCallsCriteria, TurnEndCriteria

@@ -1,5 +1,7 @@
 """Real Gemma 4 classes made tiny, and a logits processor that scripts what they write."""
 
+from contextlib import contextmanager
+
 import pytest
 import torch
 import transformers
@@ -32,6 +34,21 @@ def tiny_model(vocab_size, seed=0, **changes):
     model = Gemma4ForCausalLM(config).eval()
     model.generation_config.eos_token_id = [1, 106, 50]
     return model
+
+
+SHARED_KV = {
+    "num_hidden_layers": 4,
+    "layer_types": ["sliding_attention", "full_attention"] * 2,
+    "num_kv_shared_layers": 2,
+}
+
+
+@contextmanager
+def counting_reads(model):
+    """The number of tokens in each forward pass."""
+    reads, first = [], model.get_decoder().layers[0]
+    with first.register_forward_pre_hook(lambda module, inputs: reads.append(inputs[0].shape[1])):
+        yield reads
 
 
 def newer_class(name):
@@ -115,7 +132,7 @@ def generate(model, tokenizer, *texts, prompt="<bos>" + NEW_TURN, after=(), **op
     return model.generate(**inputs, logits_processor=[Script(scripts, start), *after], **options)[:, start:].tolist()
 
 
-def multimodal_model(vocab_size):
+def multimodal_model(vocab_size, **changes):
     torch.manual_seed(0)
     audio = {
         "hidden_size": 8,
@@ -124,7 +141,7 @@ def multimodal_model(vocab_size):
         "output_proj_dims": 8,
         "subsampling_conv_channels": [128, 4],
     }
-    text = text_settings(vocab_size, hidden_size_per_layer_input=0)
+    text = text_settings(vocab_size, **{"hidden_size_per_layer_input": 0, **changes})
     config = transformers.Gemma4Config(text_config=text, vision_config=VISION, audio_config=audio)
     return transformers.Gemma4ForConditionalGeneration(config).eval()
 

@@ -20,7 +20,8 @@ from ..parsing.reply import Reply
 from ..parsing.vocabulary import vocabulary_of
 from ..prompts.build import encode_chat
 from ..prompts.history import Messages
-from .models import check_length, setting
+from .drafts.loop import Drafts
+from .models import check_length, decodes_plainly, setting
 from .options import Options
 
 MAX_NEW_TOKENS = 4096  # transformers' own default of 20 would cut off nearly every thought
@@ -72,6 +73,12 @@ class Generation:
         arguments["stopping_criteria"] = StoppingCriteriaList(
             [*(arguments.get("stopping_criteria") or ()), *self._criteria(), *criteria]
         )
+        options = self.options
+        if options.drafts and not arguments.get("custom_generate") and decodes_plainly(self.model, arguments):
+            adaptive = options.drafts != "always"
+            arguments["custom_generate"] = Drafts(
+                self.tokenizer, options.callable_tools, options.response_schema, adaptive
+            )
         settings = self._settings()
         if arguments.get("generation_config") is None:
             return arguments | settings

@@ -27,6 +27,7 @@ class Options:
     show_schema: bool = True
     constrain: bool | Literal["shape"] = True
     stop_loops: bool = True
+    drafts: bool | Literal["always"] = True
     processor_kwargs: Mapping[str, Any] | None = None
     generate: Mapping[str, Any] = field(default_factory=dict)  # all others, which are for `generate()` itself
 
@@ -44,6 +45,8 @@ class Options:
     def __post_init__(self) -> None:
         if self.constrain not in (True, "shape", False, None):
             raise ValueError(f"constrain must be True, 'shape' or False, not {self.constrain!r}.")
+        if self.drafts not in (True, "always", False, None):
+            raise ValueError(f"drafts must be True, 'always' or False, not {self.drafts!r}.")
         if self.thinking_budget is not None:
             check_count("thinking_budget", self.thinking_budget, minimum=0)
         elif self.wrap_up:

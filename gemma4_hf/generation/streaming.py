@@ -54,6 +54,7 @@ def stream(
         constrain: Hold calls to the tools' schemas with a grammar: True for all of each schema, "shape" for names,
             keys, types and enums alone, or False.
         stop_loops: End a turn that repeats itself, with the finish reason "loop".
+        drafts: Check guessed tokens many at a time, where that is faster. "always" doesn't ask the clock.
         processor_kwargs: For the processor, such as `max_soft_tokens` or `num_frames`.
         generate_kwargs: For `generate()`. Without a limit of yours, `max_new_tokens` is 4096.
     """

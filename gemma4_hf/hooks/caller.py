@@ -21,6 +21,11 @@ def generate_frame() -> FrameType | None:
     return next(_generate_frames(sys._getframe(1)), None)
 
 
+def generating_models() -> list[Any]:
+    """The model that is generating, and those that wrap it, as an adapter's does."""
+    return [frame.f_locals["self"] for frame in _generate_frames(sys._getframe(1))]
+
+
 def generate_local(name: str) -> Any:
     frame = generate_frame()
     return frame.f_locals.get(name) if frame else None

@@ -187,7 +187,9 @@ def test_the_cache_is_reused_where_that_is_safe(tokenizer, use_template, version
     turns = [*[thought + ADD + "<eos>"] * 7, thought + "Three.", thought + "Yes.", "Bye."]
     script, read = Turns(tokenizer, *turns), []
     counter = model.model.embed_tokens.register_forward_hook(lambda _, inputs, __: read.append(inputs[0].shape[1]))
-    chat = Chat(model, tokenizer, tools=[add], thinking=thinking, logits_processor=[script], stop_loops=False)
+    chat = Chat(
+        model, tokenizer, tools=[add], thinking=thinking, logits_processor=[script], stop_loops=False, drafts=False
+    )
     final = chat.send("Hi")
     assert sum(read) <= final.prompt_tokens + final.completion_tokens
     for question in ("Sure?", "Thanks!"):

@@ -1,12 +1,13 @@
 """How turns end, and what reaches the thread that generates."""
 
 import logging
+import warnings
 
 import pytest
 import torch
-from transformers import GenerationConfig, pipeline
+from transformers import AutoModelForCausalLM, GenerationConfig, pipeline
 
-from gemma4_hf import Gemma4Pipeline, parse, parse_ids, stream
+from gemma4_hf import Chat, Gemma4Pipeline, parse, parse_ids, stream
 from gemma4_hf.demo import add
 
 from ..models import Script, encode, tiny_model
@@ -70,3 +71,15 @@ def test_output_with_its_prompt_in_it_gives_the_last_turn(tokenizer):
 )
 def test_other_libraries_spellings(model, tokenizer, options):
     assert reply_to(model, tokenizer, "⟦add{a:1,b:2}⟧<|tool_response>", tools=[add], **options).tool_calls
+
+
+def test_a_fully_offloaded_or_compiled_model(model, tokenizer, tmp_path):
+    model.save_pretrained(tmp_path)
+    places = {"model": "disk", "lm_head": "disk"}
+    offloaded = AutoModelForCausalLM.from_pretrained(tmp_path, device_map=places, offload_folder=tmp_path / "offload")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*past_key_values")
+        chats = (
+            Chat(one, tokenizer, max_new_tokens=5) for one in (model, offloaded, torch.compile(model, backend="eager"))
+        )
+        assert len({(chat.send("Hi").raw, chat.send("And?").raw) for chat in chats}) == 1

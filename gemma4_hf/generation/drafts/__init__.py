@@ -1,0 +1,1 @@
+"""Guessing tokens, so that one forward pass can write several."""

@@ -1,0 +1,109 @@
+"""Where a call, or an answer in JSON, has come to. It only serves guesses, so it trusts the text to be well formed."""
+
+from copy import copy
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from ...parsing.markers import DELIMITER
+
+QUOTE = "\0"  # stands for the delimiter, so that each step is one character
+_LONGEST_KEPT = 200  # characters of a string
+
+
+class Frame(NamedTuple):
+    """An open object or array."""
+
+    is_object: bool
+    done: tuple[str, ...] = ()  # keys, or the latest item
+    key: str = ""
+    items: int = 0
+
+
+@dataclass
+class Cursor:
+    phase: Literal["name", "key", "value", "string", "after", "end"] = "name"
+    is_json: bool = False
+    name: str = ""
+    partial: str = ""  # of the name, key or value being written
+    frames: tuple[Frame, ...] = ()
+    values: tuple[tuple[str, str], ...] = ()  # the latest few, each with its key
+    spaced: bool = True  # whether JSON has a space after its commas and colons
+    _last: str = ""
+
+    @property
+    def key(self) -> str:
+        return next((frame.key for frame in reversed(self.frames) if frame.is_object), "")
+
+    def fork(self) -> "Cursor":
+        return copy(self)
+
+    def feed(self, text: str) -> None:
+        if self.phase == "end":
+            return
+        for character in text.replace(DELIMITER, QUOTE):
+            if self.phase == "string":
+                self._in_string(character)
+            elif self.phase == "name":
+                self._in_name(character)
+            elif self.phase != "end":
+                self._outside_strings(character)
+            self._last = "" if self._last == character == "\\" else character
+
+    def _in_name(self, character: str) -> None:
+        if character == "{":
+            self.name = self.partial.removeprefix("call:")
+            self._open(character)
+        else:
+            self.partial = self.partial[:_LONGEST_KEPT] + character
+
+    def _in_string(self, character: str) -> None:
+        if character == QUOTE or (self.is_json and character == '"' and self._last != "\\"):
+            self._finish_value()
+        elif len(self.partial) < _LONGEST_KEPT:
+            self.partial += character
+
+    def _outside_strings(self, character: str) -> None:
+        if self._last in (",", ":"):
+            self.spaced = character.isspace()
+        if character.isspace() and not (self.phase == "key" and self.partial):
+            return
+        if self.phase == "key" and character == ":":
+            self._set(key=self.partial.strip('"' + QUOTE))
+            self.phase, self.partial = "value", ""
+        elif self.phase == "value" and character in "{[":
+            self._open(character)
+        elif self.phase == "value" and character in '"' + QUOTE:
+            self.phase = "string"
+        elif character in ",}]" and self.frames:
+            self._after_value(character)
+        else:
+            self.partial = self.partial[:_LONGEST_KEPT] + character
+
+    def _open(self, bracket: str) -> None:
+        self.frames += (Frame(bracket == "{"),)
+        self.phase, self.partial = "key" if bracket == "{" else "value", ""
+
+    def _after_value(self, character: str) -> None:
+        if self.phase == "value" and self.partial:
+            self._finish_value()
+        self.partial = ""
+        if character == ",":
+            self.phase = "key" if self.frames[-1].is_object else "value"
+        else:
+            self.frames = self.frames[:-1]
+            self._finish_value()
+
+    def _finish_value(self) -> None:
+        if self.partial:
+            self.values = (*self.values[-63:], (self.key, self.partial))
+        if self.frames:
+            frame = self.frames[-1]
+            self._set(done=(*frame.done, frame.key) if frame.is_object else (self.partial,), items=frame.items + 1)
+        self.phase, self.partial = "after" if self.frames else "end", ""
+
+    def _set(self, **changes: object) -> None:
+        self.frames = (*self.frames[:-1], self.frames[-1]._replace(**changes))  # type: ignore[arg-type]
+
+    @property
+    def awaits_space(self) -> bool:
+        return self.is_json and self.spaced and self._last in (",", ":")

@@ -1,0 +1,257 @@
+"""Drafts change nothing but the time."""
+
+import json
+import random
+import textwrap
+from pathlib import Path
+
+import peft
+import pytest
+import torch
+from PIL import Image
+from transformers import AutoModelForCausalLM, DynamicCache
+
+from gemma4_hf import Drafts, Gemma4Streamer, ToolCallLogitsProcessor, build_prompt, stream
+from gemma4_hf.demo import add
+from gemma4_hf.generation import tape
+from gemma4_hf.generation.drafts.costs import MeasuredCosts
+from gemma4_hf.generation.models import CACHE_KEYWORD
+
+from ..models import SHARED_KV, Script, counting_reads, drafter_for, encode, multimodal_model, tiny_model
+from ..support import read_rows, shared, tool, user
+
+PASSAGE = "The ferry to Oban leaves at 9, and the one to Mull at 12. "
+TEXT = f"{PASSAGE}Or not. {PASSAGE.replace('12', '11')}⟦add{{a:9,b:11}}⟧<|tool_response>"
+
+
+class Witness:
+    """A processor, a criterion and a streamer that write down all that they are shown."""
+
+    def __init__(self):
+        self.calls, self.scores = [], []
+
+    def process(self, ids, scores):
+        self.calls.append(("process", ids.tolist()))
+        self.scores.append(scores.clone())
+        return scores
+
+    def stop(self, ids, scores, **_):
+        self.calls.append(("stop", ids.tolist()))
+        return torch.zeros(len(ids), dtype=torch.bool)
+
+    def put(self, ids):
+        self.calls.append(("put", ids.tolist()))
+
+    def end(self):
+        self.calls.append("end")
+
+
+class Nudge(Script):
+    """Sampling then follows the script most of the time."""
+
+    def __call__(self, input_ids, scores):
+        return super().__call__(input_ids, scores).clamp(max=10.5)
+
+
+def witnessed(model, tokenizer, inputs, make_options=dict, **options):
+    witness, script = Witness(), (Nudge if options.get("do_sample") else Script)([encode(tokenizer, TEXT)])
+    torch.manual_seed(0)
+    hooks = {"logits_processor": [witness.process, script], "stopping_criteria": [witness.stop], "streamer": witness}
+    given = make_options()
+    with counting_reads(model) as reads:
+        witness.output = model.generate(**inputs, **hooks, **given, **{"max_new_tokens": 100, **options})
+    witness.passes = len(reads)
+    return witness
+
+
+def check_the_same(model, tokenizer, inputs, make_options=dict, **options):
+    plain = witnessed(model, tokenizer, inputs, make_options, **options)
+    drafts = Drafts(tokenizer, [add], adaptive=False)
+    drafted = witnessed(model, tokenizer, inputs, make_options, custom_generate=drafts, **options)
+    assert drafted.calls == plain.calls
+    torch.testing.assert_close(drafted.scores, plain.scores)
+    return plain, drafted
+
+
+@pytest.fixture
+def inputs(tokenizer):
+    return build_prompt(tokenizer, user(PASSAGE), tools=[add])
+
+
+@pytest.fixture(params=["plain", "shared", "experts", "lora", "offloaded"])
+def layout(request, tokenizer, tmp_path):
+    experts = {"enable_moe_block": True, "num_experts": 4, "top_k_experts": 2, "moe_intermediate_size": 8}
+    model = tiny_model(len(tokenizer), **{"shared": SHARED_KV, "experts": experts}.get(request.param, {}))
+    if request.param == "lora":
+        lora = peft.LoraConfig(task_type="CAUSAL_LM", target_modules=["q_proj", "k_proj"], init_lora_weights=False)
+        return peft.get_peft_model(model, lora).eval()
+    if request.param == "offloaded":
+        model.save_pretrained(tmp_path)
+        places = {"model": "disk", "lm_head": "disk"}
+        return AutoModelForCausalLM.from_pretrained(tmp_path, device_map=places, offload_folder=tmp_path / "offload")
+    return model
+
+
+@pytest.mark.parametrize("sampling", [{}, {"do_sample": True, "top_k": 0, "repetition_penalty": 1.1}])
+def test_every_hook_sees_the_same_calls_and_logits(layout, tokenizer, inputs, sampling):
+    plain, drafted = check_the_same(layout, tokenizer, inputs, **sampling)
+    assert drafted.passes < 0.7 * plain.passes
+
+
+def test_a_wrong_cache_would_be_noticed(model, tokenizer, inputs, monkeypatch):
+    def forget(cache, states, length):
+        restore(cache, {index: (keys, 0 * values) for index, (keys, values) in states.items()}, length)
+
+    restore = tape.restore
+    monkeypatch.setattr(tape, "restore", forget)
+    with pytest.raises(AssertionError, match="not close"):
+        check_the_same(model, tokenizer, inputs)
+
+
+@pytest.mark.parametrize("only_the_rest", [False, True])
+def test_on_a_kept_cache_which_is_handed_back_as_usual(model, tokenizer, inputs, only_the_rest):
+    ids = inputs["input_ids"]
+
+    def kept():
+        model(ids[:, :40], **{CACHE_KEYWORD: (cache := DynamicCache(config=model.config))})
+        return {CACHE_KEYWORD: cache, "return_dict_in_generate": True, "output_scores": True, "output_logits": True}
+
+    with torch.no_grad():
+        runs = check_the_same(model, tokenizer, {**inputs, "input_ids": ids[:, 40 * only_the_rest :]}, kept)
+    plain, drafted = (
+        (
+            run.output.scores,
+            run.output.logits,
+            [(one.keys, one.get_seq_length()) for one in run.output[CACHE_KEYWORD].layers],
+        )
+        for run in runs
+    )
+    torch.testing.assert_close(drafted, plain)
+
+
+@pytest.mark.parametrize("limit", [1, 2, 17])
+def test_a_limit_inside_a_block_and_a_padded_prompt(model, tokenizer, inputs, limit):
+    padded = {name: torch.nn.functional.pad(value, (3, 0)) for name, value in inputs.items()}
+    check_the_same(model, tokenizer, padded, max_new_tokens=limit)
+
+
+@pytest.mark.parametrize("attention", [None, "vision"])
+def test_with_a_picture(processor, attention):
+    model = multimodal_model(262_144, use_bidirectional_attention=attention)
+    content = [{"type": "image", "image": Image.new("RGB", (48, 48), "red")}, {"type": "text", "text": PASSAGE}]
+    plain, drafted = check_the_same(model, processor.tokenizer, build_prompt(processor, user(content), tools=[add]))
+    assert drafted.passes < 0.7 * plain.passes
+
+
+@pytest.mark.parametrize("way", ["batch", "lookup", "assistant", "static", "no cache", "states", "prompt tuning"])
+@pytest.mark.filterwarnings("ignore:Position ids")
+def test_the_ordinary_loop_runs_where_drafts_cannot(tokenizer, inputs, way):
+    model = tiny_model(len(tokenizer))
+    options = {
+        "batch": {"num_return_sequences": 2, "do_sample": True},
+        "lookup": {"prompt_lookup_num_tokens": 3},
+        "static": {"cache_implementation": "static"},
+        "no cache": {"use_cache": False},
+        "states": {"output_hidden_states": True, "return_dict_in_generate": True},
+    }.get(way, {})
+    if way == "prompt tuning":
+        model = peft.get_peft_model(model, peft.PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=3))
+    make_options = (lambda: {"assistant_model": drafter_for(model)}) if way == "assistant" else dict
+    plain, drafted = check_the_same(model, tokenizer, inputs, make_options, max_new_tokens=20, **options)
+    assert drafted.passes == plain.passes
+
+
+def test_beams(model, tokenizer, inputs):
+    options = {**inputs, "num_beams": 2, "max_new_tokens": 8}
+    assert model.generate(**options, custom_generate=Drafts(tokenizer)).equal(model.generate(**options))
+
+
+def test_the_headline_line_and_the_other_options(toy, tokenizer):
+    question, streamer = user("What is 19 plus 23?"), Gemma4Streamer(display=False)
+    hooks = {"streamer": streamer, "logits_processor": [ToolCallLogitsProcessor(tokenizer, [add])]}
+    toy.generate(
+        **build_prompt(tokenizer, question, tools=[add]),
+        **hooks,
+        custom_generate=Drafts(tokenizer, [add]),
+        max_new_tokens=40,
+    )
+    assert streamer.reply.tool_calls[0].arguments == {"a": 19, "b": 23}
+    options = {"tools": [add], "thinking": True, "thinking_budget": 3, "stop_strings": ["x"]}
+    assert (
+        len({stream(toy, tokenizer, question, drafts=way, **options).reply.raw for way in (True, "always", False)}) == 1
+    )
+
+
+def replay(model, tokenizer, turns):
+    """Tokens a pass, and tokens read over tokens written."""
+    written = passes = read = 0
+    for prompt, text, tools, answer in turns:
+        ids, script = torch.tensor([prompt]), encode(tokenizer, text)
+        options = {"logits_processor": [Script([script])], "max_new_tokens": len(script)}
+        with counting_reads(model) as reads:
+            output = model.generate(ids, custom_generate=Drafts(tokenizer, tools, answer, adaptive=False), **options)
+        written, passes, read = (
+            written + output.shape[1] - len(prompt),
+            passes + len(reads),
+            read + sum(reads) - len(prompt) + 1,
+        )
+    return written / passes, read / written
+
+
+def prompt_of(tokenizer, messages, tools=None):
+    return build_prompt(tokenizer, messages, tools=tools)["input_ids"][0].tolist()
+
+
+def test_public_calls_take_few_passes(real_model, real_tokenizer):
+    rows = read_rows(shared("bfcl.jsonl"))
+    turns = [
+        (prompt_of(real_tokenizer, row["messages"], row["tools"]), row["text"], row["tools"], None) for row in rows
+    ]
+    per_pass, read = replay(real_model, real_tokenizer, turns)
+    assert per_pass >= 10 and read <= 2.2
+
+
+def test_recorded_turns_take_fewer_passes(real_model, real_tokenizer, recorded):
+    turns = [(encode(real_tokenizer, row["prompt"]), row["text"], row["tools"], None) for row in recorded]
+    per_pass, read = replay(real_model, real_tokenizer, turns)
+    assert per_pass >= 1.3 and read <= 2
+
+
+def test_a_rewritten_file_is_copied_in_long_blocks(real_model, real_tokenizer):
+    lines = Path(textwrap.__file__).read_text(encoding="utf-8").split("\n")[60:260]
+    changed = ["    changed = compute(value)" if number % 70 == 30 else line for number, line in enumerate(lines)]
+    tools = [tool(required=["text"], text={"type": "string"})]
+    turn = (
+        prompt_of(real_tokenizer, user("\n".join(lines)), tools),
+        "⟦f{text:§" + "\n".join(changed) + "§}⟧",
+        tools,
+        None,
+    )
+    per_pass, read = replay(real_model, real_tokenizer, [turn])
+    assert per_pass >= 25 and read <= 1.3
+
+
+def test_an_answer_is_guessed_from_its_schema(real_model, real_tokenizer):
+    schema = tool(required=["destination", "days"], destination={"type": "string"}, days={"type": "integer"})
+    prompt, text = (
+        prompt_of(real_tokenizer, user("Go to Oban for 3 days")),
+        json.dumps({"destination": "Oban", "days": 3}),
+    )
+    assert replay(real_model, real_tokenizer, [(prompt, text, None, schema["parameters"])])[0] > 5
+
+
+def test_no_schema_or_output_breaks_the_guesser(model, tokenizer):
+    rng, pieces = random.Random(0), [*'{}[],:"\\ 1a', "§", "⟦f{", "⟧", "v", "<|channel>", "<channel|>", "é"]
+    for row in read_rows(shared("schema-suite.jsonl")):
+        tools, key = [{"name": "f", "parameters": row["parameters"]}], next(iter(row["parameters"]["properties"]))
+        text = rng.choice([f"⟦f{{{key}:", f'{{"{key}":']) + "".join(rng.choices(pieces, k=8))
+        assert replay(model, tokenizer, [(prompt_of(tokenizer, user("1 'a'")), text, tools, row["parameters"])])[0] >= 1
+
+
+@pytest.mark.parametrize(("block_seconds", "count"), [(1.2, 7), (6, 0)])
+def test_guesses_are_checked_only_where_blocks_are_cheap(block_seconds, count):
+    costs = MeasuredCosts()
+    assert costs.worth_checking([0.9] * 7, trust=1) == 0  # it has nothing to compare with yet
+    for guessed in (0, 0, 1, 3, 7):
+        costs.record(guessed, block_seconds if guessed else 1)
+    assert costs.worth_checking([0.6] * 7, trust=1) == count
