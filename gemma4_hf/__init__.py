@@ -44,6 +44,7 @@ __all__ = [
     "ToolCallStart",
     "ToolResult",
     "TurnEndCriteria",
+    "build_examples",
     "build_prompt",
     "parse",
     "parse_ids",
@@ -64,6 +65,7 @@ _LAZY = {
     "ThinkingBudgetLogitsProcessor": "hooks.budget",
     "ToolCallLogitsProcessor": "hooks.tool_calls",
     "TurnEndCriteria": "hooks.criteria",
+    "build_examples": "prompts.examples",
     "build_prompt": "prompts.build",
     "show": "display.views",
     "stream": "generation.streaming",
@@ -83,6 +85,7 @@ if TYPE_CHECKING:
     from .hooks.tool_calls import ToolCallLogitsProcessor
     from .pipelines import Gemma4Pipeline, with_parsing
     from .prompts.build import build_prompt
+    from .prompts.examples import build_examples
 else:
 
     def __getattr__(name: str) -> object:

@@ -10,6 +10,8 @@ import typer
 from .. import __version__
 from .errors import UserError, report
 from .loading import TOY
+from .sources import Source
+from .tables import Columns
 from .tool_files import join_tools, load_schema, load_tools, server_tools
 
 app = typer.Typer(
@@ -21,12 +23,15 @@ Schemas = Annotated[Path | None, typer.Option(help="A Python file of functions, 
 Thinking = Annotated[bool, typer.Option("--thinking", help="Let the model think before it answers.")]
 Budget = Annotated[int | None, typer.Option(min=0, help="The most tokens to spend on thinking in a turn.")]
 TokenLimit = Annotated[int, typer.Option(min=1, help="The most tokens to write in a turn.")]
+Column = Annotated[str | None, typer.Option(help="The column or key that holds the text, if it has another name.")]
+Encoding = Annotated[str | None, typer.Option(help="The input's encoding, such as cp1251, if it isn't found.")]
 
 
 class Format(str, Enum):
     auto = "auto"
     text = "text"
     jsonl = "jsonl"
+    csv = "csv"
 
 
 class Constraint(str, Enum):
@@ -97,27 +102,35 @@ def chat(
 @app.command()
 def parse(
     file: Annotated[Path | None, typer.Argument(help="Leave it out, or pass -, for standard input.")] = None,
-    form: Annotated[Format, typer.Option("--format", help="One output as text, or many as JSON Lines.")] = Format.auto,
+    form: Annotated[Format, typer.Option("--format", help="One output as text, or many as rows.")] = Format.auto,
     prompt: Annotated[str | None, typer.Option(help="The end of the prompt, if it opened a thought or call.")] = None,
     tools: Schemas = None,
     strict: Annotated[bool, typer.Option("--strict", help="Report malformed calls instead of repairing them.")] = False,
+    column: Column = None,
+    encoding: Encoding = None,
 ) -> None:
     """Turn raw output from any backend into JSON. It must have been decoded with its special tokens.
 
-    In JSON Lines, each row has `text`, and may have `id`, `prompt` and `tools`.
+    In JSON Lines, CSV, TSV or Parquet, each row has `text`, and may have `id`, `prompt` and `tools`.
 
     Example: `gemma4-hf parse outputs.jsonl > parsed.jsonl`
     """
     from .parsing import parse_file
 
-    if not parse_file(None if file == Path("-") else file, form.value, prompt, load_tools(tools), strict):
+    columns = Columns(("text",), ("id", "prompt", "tools"), column)
+    source = Source(None if file == Path("-") else file, columns, encoding, form.value)
+    if not parse_file(source, prompt, load_tools(tools), strict):
         raise typer.Exit(1)
 
 
 @app.command()
 def batch(
     source: Annotated[
-        Path, typer.Argument(metavar="IN.jsonl", help="Rows with `prompt` or `messages`, and maybe `id` and `tools`.")
+        Path,
+        typer.Argument(
+            metavar="IN",
+            help="JSON Lines, CSV, TSV or Parquet, with `prompt` or `messages`, and maybe `id` and `tools`.",
+        ),
     ],
     target: Annotated[Path, typer.Argument(metavar="OUT.jsonl", help="Gets a reply for each row, in order.")],
     model: Model,
@@ -133,6 +146,15 @@ def batch(
     ] = Constraint.true,
     stop_loops: Annotated[bool, typer.Option(help="End a turn that repeats itself.")] = True,
     max_new_tokens: TokenLimit = 4096,
+    temperature: Annotated[float | None, typer.Option(min=0, help="0 is greedy. By default, the model's own.")] = None,
+    top_p: Annotated[
+        float | None, typer.Option(min=0, max=1, help="Sample from this share of the probability.")
+    ] = None,
+    top_k: Annotated[int | None, typer.Option(min=0, help="Sample from this many tokens.")] = None,
+    min_p: Annotated[float | None, typer.Option(min=0, max=1, help="Skip tokens under this share of the best.")] = None,
+    seed: Annotated[int | None, typer.Option(help="Makes sampling repeatable.")] = None,
+    column: Column = None,
+    encoding: Encoding = None,
     batch_size: Annotated[int, typer.Option(min=1, help="Rows at a time in each process.")] = 8,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the output instead of resuming it.")] = False,
 ) -> None:
@@ -154,9 +176,12 @@ def batch(
         "stop_loops": stop_loops,
         "max_new_tokens": max_new_tokens,
     }
+    sampling = {"temperature": temperature, "top_p": top_p, "top_k": top_k, "min_p": min_p, "seed": seed}
+    options |= {name: value for name, value in sampling.items() if value is not None}
+    rows = Source(source, Columns(("prompt", "messages"), ("id", "tools"), column), encoding)
     from .batch import run_batch
 
-    run_batch(source, target, model, options, batch_size, overwrite)
+    run_batch(rows, target, model, options, batch_size, overwrite)
 
 
 def main() -> None:

@@ -1,6 +1,6 @@
 """`gemma4-hf batch`, in one process or many. Each reads the input; the first alone writes the output."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from itertools import islice
 from pathlib import Path
@@ -14,14 +14,14 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from ..generation.options import Options
 from .batch_output import Output, fingerprint, output_row
-from .batch_rows import Answerer, identities
+from .batch_rows import Answerer, flaw_of, identities
 from .errors import UserError, report
-from .files import Record, open_text, read_records
 from .loading import load_model
+from .sources import Source
 
 
 def run_batch(
-    source: Path, target: Path, model: str, options: Mapping[str, Any], batch_size: int, overwrite: bool
+    source: Source, target: Path, model: str, options: Mapping[str, Any], batch_size: int, overwrite: bool
 ) -> None:
     total = _check(source, target, options)
     # Without cpu=True, processes on CPUs would not find each other, and each would do all the work.
@@ -36,7 +36,7 @@ def run_batch(
                 output = stack.enter_context(closing(Output(target)))
                 if overwrite:
                     output.clear()
-                start = output.resume({fingerprint(record, one) for one in known} for record in _records(source))
+                start = output.resume({fingerprint(record, one) for one in known} for record in source)
         except UserError as error:
             broadcast_object_list([str(error)])
             raise
@@ -47,7 +47,7 @@ def run_batch(
         console = Console(stderr=True)
         progress = Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=console, disable=not output)
         task = stack.enter_context(progress).add_task("Generating", total=total, completed=start)
-        remaining = islice(enumerate(_records(source)), start, None)
+        remaining = islice(enumerate(source), start, None)
         while shared := list(islice(remaining, batch_size * processes.num_processes)):
             mine = shared[processes.process_index :: processes.num_processes]
             outcomes = answerer.answer([record for _, record in mine])
@@ -59,28 +59,28 @@ def run_batch(
                 output.write(rows)
                 for error_text in filter(None, (row["error"] for row in rows)):
                     failed += 1
-                    report(f"{source}, {error_text}")
+                    report(f"{source.path}, {error_text}")
                 progress.advance(task, len(rows))
     if output:
         report(f"Wrote {total - start} rows to {target}, of which {failed} failed. {start} were there already.")
 
 
-def _check(source: Path, target: Path, options: Mapping[str, Any]) -> int:
+def _check(source: Source, target: Path, options: Mapping[str, Any]) -> int:
     """Find what mistakes can be found before the model loads, and count the rows."""
-    if source.exists() and not source.is_file():
-        raise UserError(f"{source} isn't a regular file. A batch reads its input twice, so save it to one first.")
-    total = sum(1 for _ in _records(source))
+    path = source.path
+    assert path
+    if path.exists() and not path.is_file():
+        raise UserError(f"{path} isn't a regular file. A batch reads its input twice, so save it to one first.")
+    total = sum(1 for _ in source)
     if not total:
-        raise UserError(f'{source} has no rows. Write one like {{"prompt": "Hello"}} on each line.')
-    if target.exists() and target.samefile(source):
-        raise UserError(f"The output would replace the input, {source}. Choose another file.")
+        raise UserError(f'{path} has no rows. Write one like {{"prompt": "Hello"}} on each line.')
+    if all(map(flaw_of, source)):
+        first = next(iter(source))
+        raise UserError(f"No row of {path} can be read. Line {first.line}: {flaw_of(first)}")
+    if target.exists() and target.samefile(path):
+        raise UserError(f"The output would replace the input, {path}. Choose another file.")
     try:
         Options.read(options if options["tools"] else {**options, "tool_choice": "auto"})  # rows may bring tools
     except ValueError as error:
         raise UserError(str(error)) from None
     return total
-
-
-def _records(source: Path) -> Iterator[Record]:
-    with open_text(source) as file:
-        yield from read_records(file)

@@ -11,12 +11,15 @@ from transformers.utils.chat_template_utils import get_json_schema
 from ..generation.batching import generate_replies
 from ..generation.generation import Generation
 from ..generation.options import DEFAULTS, Options
+from ..generation.sampling import SAMPLING, with_sampling
 from ..hooks.tool_calls import GrammarTooComplex
 from ..parsing.reply import Reply
-from ..tools.tool import Tool
+from ..prompts.history import read_history
+from ..tools.tool import Tool, read_tools
 from .errors import first_line
 from .files import Record
 
+_SEEDS_APART = 1_000_003
 _FIRST_OPTIONS = ("thinking", "thinking_budget", "tool_choice", "max_new_tokens")
 
 
@@ -45,7 +48,9 @@ class Answerer:
     def __init__(self, model: Any, tokenizer: Any, options: Mapping[str, Any]) -> None:
         self._model = model
         self._tokenizer = tokenizer
-        self._options = options
+        self._seed = options.get("seed")
+        others = {name: value for name, value in options.items() if name not in (*SAMPLING, "seed")}
+        self._options = with_sampling(others, {name: options.get(name) for name in SAMPLING})
 
     def answer(self, records: list[Record]) -> list[Reply | str]:
         outcomes: dict[int, Reply | str] = {}
@@ -62,23 +67,34 @@ class Answerer:
             except Exception as error:  # a row can be wrong in any way, and none may end the run
                 outcomes[index] = first_line(error)
         for generation, prompts in groups.items():
-            outcomes.update(zip(prompts, _generate(generation, list(prompts.values())), strict=True))
+            rows = [(records[index].line, prompt) for index, prompt in prompts.items()]
+            outcomes.update(zip(prompts, self._generate(generation, rows), strict=True))
         return [outcomes[index] for index in range(len(records))]
 
     def _generation(self, own_tools: Any) -> Generation:
         given = self._options if own_tools is None else {**self._options, "tools": own_tools}
         return Generation(self._model, self._tokenizer, Options.read(given))
 
+    def _generate(self, generation: Generation, rows: list[tuple[int, torch.Tensor]]) -> list[Reply | str]:
+        # Each line has a seed of its own, so that neither its neighbours nor a resumed run change it.
+        seeds = [] if self._seed is None else [self._seed * _SEEDS_APART + line for line, _ in rows]
+        try:
+            return [*generate_replies(generation, [prompt for _, prompt in rows], seeds)]
+        except (torch.OutOfMemoryError, GrammarTooComplex) as error:
+            if len(rows) == 1:
+                return [first_line(error)]
+        # Outside the handler, so that the failed attempt's memory is free again.
+        half = len(rows) // 2
+        return self._generate(generation, rows[:half]) + self._generate(generation, rows[half:])
 
-def _generate(generation: Generation, prompts: list[torch.Tensor]) -> list[Reply | str]:
+
+def flaw_of(record: Record) -> str | None:
     try:
-        return [*generate_replies(generation, prompts)]
-    except (torch.OutOfMemoryError, GrammarTooComplex) as error:
-        if len(prompts) == 1:
-            return [first_line(error)]
-    # Outside the handler, so that the failed attempt's memory is free again.
-    half = len(prompts) // 2
-    return _generate(generation, prompts[:half]) + _generate(generation, prompts[half:])
+        messages, tools = _read_row(record)
+        read_history(messages), read_tools(tools)
+    except (TypeError, ValueError) as error:
+        return first_line(error)
+    return None
 
 
 def _read_row(record: Record) -> tuple[Any, Any]:
@@ -89,4 +105,4 @@ def _read_row(record: Record) -> tuple[Any, Any]:
         return row["messages"], row.get("tools")
     if isinstance(row, dict) and isinstance(row.get("prompt"), str):
         return [{"role": "user", "content": row["prompt"]}], row.get("tools")
-    raise ValueError('a row must be an object with "messages", or with "prompt" as text')
+    raise ValueError('a row must be an object with "messages", or with "prompt" as text; --column names another')

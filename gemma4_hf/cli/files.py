@@ -29,7 +29,7 @@ class Record:
 
 
 @contextmanager
-def open_text(path: Path | None) -> Iterator[TextIO]:
+def open_text(path: Path | None, encoding: str | None = None) -> Iterator[TextIO]:
     """A file, or standard input for None. Bytes that don't decode can be found with `has_bad_bytes`."""
     name = path or "standard input"
     try:
@@ -37,7 +37,7 @@ def open_text(path: Path | None) -> Iterator[TextIO]:
     except OSError as error:
         raise UserError(f"Can't read {name}: {error.strerror}.") from None
     buffered = binary if hasattr(binary, "peek") else io.BufferedReader(binary)
-    encoding = json.detect_encoding(buffered.peek(4)[:4])
+    encoding = encoding or json.detect_encoding(buffered.peek(4)[:4])
     with io.TextIOWrapper(buffered, encoding, errors="surrogateescape") as file:
         try:
             yield file

@@ -3,9 +3,9 @@
 import io
 import re
 import sys
+from collections.abc import Iterable
 from dataclasses import asdict
-from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 from ..display.text import to_json
 from ..parsing.parser import parse
@@ -13,28 +13,30 @@ from ..parsing.reply import Reply
 from ..tools.tool import Tool
 from .errors import UserError, report
 from .files import NOT_UNICODE, Record, has_bad_bytes, open_text, read_records
+from .sources import JSON_SUFFIXES, TABLE_SUFFIXES, Source
 
-_JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 _looks_like_rows = re.compile(r'[\s\[\ufeff]*\{\s*(?:".*)?"text"\s*:', re.DOTALL).match
 
 
-def parse_file(path: Path | None, form: str, prompt: str | None, tools: list[Tool] | None, strict: bool) -> bool:
+def parse_file(source: Source, prompt: str | None, tools: list[Tool] | None, strict: bool) -> bool:
     """Print a line of JSON for each output. Returns whether every row could be read."""
-    with open_text(path) as file:
-        if form == "jsonl" or (form == "auto" and path and path.suffix.lower() in _JSON_SUFFIXES):
-            return _parse_rows(file, prompt, tools, strict)
+    path, form = source.path, source.form
+    has_rows = source.columns.named or (path and path.suffix.lower() in JSON_SUFFIXES + TABLE_SUFFIXES)
+    if form in ("jsonl", "csv") or (form == "auto" and has_rows):
+        return _parse_rows(source, prompt, tools, strict)
+    with open_text(path, source.encoding) as file:
         text = file.read()
     if form == "auto" and _looks_like_rows(text):
-        return _parse_rows(io.StringIO(text), prompt, tools, strict)
+        return _parse_rows(read_records(io.StringIO(text)), prompt, tools, strict)
     if has_bad_bytes(text):
         raise UserError(f"Can't read {path or 'standard input'}: {NOT_UNICODE}.")
     _print(_fields(parse(text, prompt=prompt, tools=tools, strict=strict)))
     return True
 
 
-def _parse_rows(file: TextIO, prompt: str | None, tools: list[Tool] | None, strict: bool) -> bool:
-    all_read = True
-    for record in read_records(file):
+def _parse_rows(records: Iterable[Record], prompt: str | None, tools: list[Tool] | None, strict: bool) -> bool:
+    all_read, record = True, None
+    for record in records:
         row = record.value if isinstance(record.value, dict) else {}
         fields = {"id": row["id"]} if "id" in row else {}
         try:
@@ -44,6 +46,8 @@ def _parse_rows(file: TextIO, prompt: str | None, tools: list[Tool] | None, stri
             all_read, fields["error"] = False, f"line {record.line}: {error}"
             report(fields["error"])
         _print(fields)
+    if record is None:
+        raise UserError("The input has no rows. Write an output in each.")
     return all_read
 
 

@@ -11,6 +11,7 @@ from .build import build_prompt
 from .history import Messages
 
 PER_TOKEN = ("input_ids", "attention_mask", "token_type_ids", "mm_token_type_ids")
+UNREADABLE_CALL = "This call was not run, because"  # how a history marks the stand-in for one
 
 
 def result_ids(tokenizer: Any, step: Messages, thinking: bool) -> list[int]:

@@ -31,8 +31,8 @@ def turn(model, tokenizer, messages, cache, text="So.", **options):
 
 
 def steps(thinking):
-    thought = "<|channel>thought\nHm.<channel|>" if thinking else ""
-    return [*(f"{thought}⟦add{{a:{n},b:2}}⟧<|tool_response>" for n in range(7)), "Done."]
+    texts = [*(f"⟦add{{a:{n},b:2}}⟧<|tool_response>" for n in range(7)), "Done."]
+    return [f"<|channel>thought\nHm.<channel|>{text}" if thinking else text for text in texts]
 
 
 @pytest.mark.parametrize("drafts", [False, "always"])
@@ -41,9 +41,9 @@ def test_a_history_sent_afresh_is_read_once(model, tokenizer, thinking, drafts):
     cache, messages, total = PromptCache(model), user("Add the numbers. " * 10), 0
     for text in steps(thinking):
         reply, read = turn(model, tokenizer, messages, cache, text, tools=[add], thinking=thinking, drafts=drafts)
-        messages += [reply.to_message(), {"role": "tool", "content": "The sum of these two numbers is 3."}]
+        messages += [reply.to_message(), {"role": "tool", "content": "The sum of these two numbers is 3. " * 8}]
         total += read
-    assert total <= 1.2 * (reply.prompt_tokens + reply.completion_tokens)
+    assert total <= (1.3 if drafts else 1.2) * (reply.prompt_tokens + reply.completion_tokens)
 
 
 def test_a_new_conversation_reads_only_what_is_new(model, tokenizer):

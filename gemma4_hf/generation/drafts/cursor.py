@@ -38,14 +38,14 @@ class Cursor:
         return copy(self)
 
     def feed(self, text: str) -> None:
-        if self.phase == "end":
-            return
         for character in text.replace(DELIMITER, QUOTE):
+            if self.phase == "end":
+                return
             if self.phase == "string":
                 self._in_string(character)
             elif self.phase == "name":
                 self._in_name(character)
-            elif self.phase != "end":
+            else:
                 self._outside_strings(character)
             self._last = "" if self._last == character == "\\" else character
 

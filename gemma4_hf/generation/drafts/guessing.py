@@ -46,6 +46,7 @@ class Guesser:
         self._in_string = 0  # tokens
         text = self._copier.text
         start = max(text.rfind(chr(TURN.id)), 0)
+        self._has_called_together = text.find(chr(CALL_END.id) + chr(CALL.id), start) >= 0
         start = max(text.rfind(chr(RESPONSE_END.id), start), start)
         self._thinks = chr(MARKERS["<|think|>"].id) in text[:16]
         self._is_after_results = text[start : start + 1] == chr(RESPONSE_END.id)
@@ -121,6 +122,8 @@ class Guesser:
             yield from self._further_call(cursor)
 
     def _further_call(self, last: Cursor) -> Iterator[Stretch]:
+        if self._is_after_results and not (self._has_called_together or self._called):
+            return  # it has made one call at a time so far
         yield CALL, self._sight.chance_of_another_call(last)
         yield from self._sight.stretches(Cursor(values=last.values), [*self._called, last.name])
 

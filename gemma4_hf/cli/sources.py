@@ -1,0 +1,62 @@
+"""A file of rows, in whichever format it has."""
+
+import codecs
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from .code_pages import find_encoding
+from .errors import UserError
+from .files import Record, open_text, read_records
+from .tables import Columns, read_delimited, read_parquet
+
+JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
+TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".parquet", ".pq", ".xlsx", ".xls", ".ods")
+
+
+@dataclass
+class Source:
+    path: Path | None  # None is standard input
+    columns: Columns
+    encoding: str | None = None
+    form: str = "auto"
+
+    def __post_init__(self) -> None:
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+        except LookupError:
+            raise UserError(f"There is no encoding {self.encoding!r}. Name one such as utf-8 or cp1251.") from None
+
+    def __iter__(self) -> Iterator[Record]:
+        if self._kind == "parquet" and self.path:
+            yield from read_parquet(self.path, self.columns)
+        elif self._kind == "csv":
+            with open_text(self.path, self._table_encoding) as file:
+                yield from read_delimited(file, self.columns)
+        else:
+            with open_text(self.path, self.encoding) as file:
+                yield from map(self._renamed, read_records(file))
+
+    @cached_property
+    def _kind(self) -> str:
+        if self.form != "auto" or not (self.path and self.path.is_file()):
+            return self.form
+        with open_text(self.path, "latin-1") as file:
+            start = file.read(4096)
+        if start.startswith(("PK\x03\x04", "\xd0\xcf\x11\xe0")):
+            raise UserError(f"{self.path} is a workbook or an archive. Save its sheet as CSV, or unpack it.")
+        if start.startswith("PAR1"):
+            return "parquet"
+        suffix, begins_as_json = self.path.suffix.lower(), start.lstrip("\xef\xbb\xbf\xff\xfe\0 \t\n")[:1] in "{["
+        return "jsonl" if suffix in JSON_SUFFIXES or (begins_as_json and suffix not in TABLE_SUFFIXES) else "csv"
+
+    @cached_property
+    def _table_encoding(self) -> str | None:
+        return self.encoding or (find_encoding(self.path) if self.path and self.path.is_file() else None)
+
+    def _renamed(self, record: Record) -> Record:
+        if not (self.columns.named and isinstance(record.value, dict)):
+            return record
+        others = {name: value for name, value in record.value.items() if name in self.columns.others}
+        return replace(record, value={**others, self.columns.texts[0]: record.value.get(self.columns.named)})

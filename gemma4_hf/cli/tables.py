@@ -1,0 +1,131 @@
+"""The rows of CSV, TSV and Parquet files, one at a time."""
+
+import csv
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any, TextIO
+
+from ..tools.extras import require
+from .errors import UserError, first_line
+from .files import NOT_UNICODE, Record, has_bad_bytes
+
+_DELIMITERS = ",;\t|"
+_NO_DELIMITER = "\x1f"
+_HEADER_WITHIN = 30  # lines
+_LONGEST_CELL = 1 << 24
+_HOLD_JSON = ("messages", "tools")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A table must have one of the `texts`. `named` is the user's own name for the first."""
+
+    texts: tuple[str, ...]
+    others: tuple[str, ...]
+    named: str | None = None
+
+    def find(self, header: Sequence[str]) -> dict[str, int]:
+        """Each field's place, or nothing if this is no header."""
+        names = [_plain(cell) for cell in header]
+        texts = {_plain(self.named): self.texts[0]} if self.named else {name: name for name in self.texts}
+        if not texts.keys() & set(names):
+            return {}
+        fields = {name: name for name in self.others} | texts
+        if twice := next((name for name in fields if names.count(name) > 1), None):
+            raise UserError(f"Two columns are named {twice!r}. Rename one.")
+        return {field: names.index(name) for name, field in fields.items() if name in names}
+
+    def missing(self, header: Sequence[str]) -> UserError:
+        wanted = repr(self.named) if self.named else " or ".join(map(repr, self.texts))
+        found = ", ".join(repr(cell.strip()[:40]) for cell in header[:12] if cell.strip())
+        return UserError(f"No column is named {wanted}. The header has {found or 'nothing'}. Name one with --column.")
+
+
+def _plain(name: str) -> str:
+    return " ".join(name.replace("\ufeff", "").split()).casefold()
+
+
+def read_delimited(file: TextIO, columns: Columns) -> Iterator[Record]:
+    csv.field_size_limit(_LONGEST_CELL)
+    start = list(islice(file, _HEADER_WITHIN))
+    above, delimiter, header = _find_header(start, columns)
+    is_spaced = len(header) > 1 and f"{delimiter} " in start[above - 1]
+    reader = csv.reader(chain(start[above:], file), delimiter=delimiter, skipinitialspace=is_spaced, strict=True)
+    while True:
+        line = above + reader.line_num + 1
+        try:
+            cells = next(reader)
+        except StopIteration:
+            return
+        except csv.Error:
+            last = above + reader.line_num
+            yield Record(
+                line, error=f"its quotes don't pair up by line {last}; quote the cell, and double each quote in it"
+            )
+            continue
+        if "".join(cells).strip(" \t\n\xa0\x1a") and list(map(_plain, cells)) != list(map(_plain, header)):
+            yield _record(line, cells, header, columns)
+
+
+def _find_header(lines: list[str], columns: Columns) -> tuple[int, str, list[str]]:
+    """The lines up to its end, its delimiter and its cells. A title may stand above it."""
+    rows = []
+    for delimiter in _DELIMITERS:
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        with suppress(csv.Error):
+            rows += [(reader.line_num, delimiter, cells) for cells in reader]
+    headers = [row for row in rows if columns.find(row[2])]
+    if not headers:
+        raise columns.missing(max((cells for _, _, cells in sorted(rows)), key=_width, default=[]))
+    above, delimiter, header = min(headers, key=lambda row: (-len(columns.find(row[2])), row[0], -len(row[2])))
+    # With one column there is no telling the delimiter, and a spreadsheet leaves any other one unquoted.
+    return above, delimiter if len(header) > 1 else _NO_DELIMITER, header
+
+
+def _width(cells: list[str]) -> int:
+    """Of a row that looks like a header: short names, where data has sentences."""
+    return sum(bool(cell.strip()) for cell in cells) if all(len(cell.split()) < 4 for cell in cells) else 0
+
+
+def _record(line: int, cells: list[str], header: list[str], columns: Columns) -> Record:
+    if has_bad_bytes("".join(cells)):
+        return Record(line, error=NOT_UNICODE)
+    if "".join(cells[len(header) :]).strip():
+        return Record(line, error=f"it has {len(cells)} cells, but the header has {len(header)}; quote the text")
+    return _decoded(line, {field: cells[index] for field, index in columns.find(header).items() if index < len(cells)})
+
+
+def _decoded(line: int, cells: dict[str, Any]) -> Record:
+    row = {field: value for field, value in cells.items() if value is not None and value != ""}
+    for field in row.keys() & _HOLD_JSON:
+        try:
+            row[field] = json.loads(row[field]) if isinstance(row[field], str) else _without_nulls(row[field])
+        except ValueError:
+            return Record(line, error=f"its {field!r} cell isn't JSON; write a list of objects")
+    if not isinstance(row.get("id"), str | int | float | None):
+        row["id"] = str(row["id"])
+    return Record(line, row)
+
+
+def _without_nulls(value: Any) -> Any:
+    """Arrow gives every object the keys of all the others."""
+    if isinstance(value, dict):
+        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
+    return list(map(_without_nulls, value)) if isinstance(value, list) else value
+
+
+def read_parquet(path: Path, columns: Columns) -> Iterator[Record]:
+    try:
+        with require("pyarrow.parquet", "parquet").ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as file:
+            header = file.schema_arrow.names
+            if not (names := {field: header[index] for field, index in columns.find(header).items()}):
+                raise columns.missing(header)
+            batches = file.iter_batches(256, columns=list(set(names.values())))
+            for number, row in enumerate((row for batch in batches for row in batch.to_pylist()), 1):
+                yield _decoded(number, {field: row[name] for field, name in names.items()})
+    except (ImportError, OSError, ValueError) as error:
+        raise UserError(f"Can't read {path}: {first_line(error)}") from None

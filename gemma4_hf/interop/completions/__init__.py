@@ -1,0 +1,1 @@
+"""Chat completions in this process, for the OpenAI client and LangChain alike."""

@@ -1,0 +1,108 @@
+"""Requests take turns on the model, so memory doesn't grow with their number. No reader can hold up the others."""
+
+import asyncio
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from dataclasses import replace
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from ...generation.cache import PromptCache, check_cache
+from ...generation.event_stream import Control
+from ...generation.generation import Generation
+from ...generation.sampling import seeded, with_sampling
+from ...generation.streaming import run_turn, streaming_options
+from ...hooks.grammar.engine import engine_for
+from ...parsing.events import Event, Finish
+from .request import Request, blaming
+from .thoughts import ThoughtStore
+
+Render = Callable[[Iterator[Event]], Iterable[Any]]
+
+
+class Ticket:
+    """A request's output, for a reader on a plain thread. None is the end."""
+
+    def __init__(self) -> None:
+        self.control = Control()
+        self._items: Any = SimpleQueue()
+
+    def put(self, item: Any) -> None:
+        self._items.put(item)
+
+    def get(self, timeout: float | None = None) -> Any:
+        try:
+            return _raising(self._items.get(timeout=timeout))
+        except BaseException as error:
+            self.cancel()
+            raise TimeoutError if isinstance(error, Empty) else error  # noqa: B904
+
+    def cancel(self) -> None:
+        self.control.cancelled.set()
+
+
+class AsyncTicket(Ticket):
+    def __init__(self) -> None:
+        super().__init__()
+        self._items, self._loop = asyncio.Queue(), asyncio.get_running_loop()
+
+    def put(self, item: Any) -> None:
+        try:
+            self._loop.call_soon_threadsafe(self._items.put_nowait, item)
+        except RuntimeError:  # the loop has closed
+            self.cancel()
+
+    async def get(self, timeout: float | None = None) -> Any:
+        try:
+            return _raising(await asyncio.wait_for(self._items.get(), timeout))
+        except BaseException as error:
+            self.cancel()
+            raise TimeoutError if isinstance(error, asyncio.TimeoutError) else error  # noqa: B904
+
+
+def _raising(item: Any) -> Any:
+    if isinstance(item, BaseException):
+        raise item
+    return item
+
+
+class Service:
+    def __init__(self, model: Any, tokenizer: Any, options: Mapping[str, Any]) -> None:
+        self._model, self._tokenizer = model, tokenizer
+        self._defaults = with_sampling({"constrain": "shape", **options}, {})
+        self._cache = self._defaults.pop("prompt_cache", None) or PromptCache(model)
+        check_cache(self._cache, model)
+        Generation(model, tokenizer, streaming_options(self._defaults))  # so that a mistake is raised here
+        engine_for(tokenizer)  # its set-up holds the GIL for seconds, which must not fall on an event loop
+        self._thoughts = ThoughtStore()
+        self._worker = ThreadPoolExecutor(1, thread_name_prefix="gemma4-requests")
+
+    def submit(self, request: Request, render: Render, ticket: Ticket) -> None:
+        """The ticket gets True once the request is known to be good, and then what `render` makes of its events."""
+        self._worker.submit(copy_context().run, self._serve, request, render, ticket)
+
+    def _serve(self, request: Request, render: Render, ticket: Ticket) -> None:
+        try:
+            if not ticket.control.cancelled.is_set():
+                with blaming("tools" if request.tools else "response_format"):
+                    options = request.options(self._model, self._defaults)
+                    generation = Generation(self._model, self._tokenizer, options)
+                with blaming("messages"):
+                    inputs = generation.prompt(list(map(self._thoughts.put_back, request.messages)))
+                ticket.put(True)
+                for item in render(self._events(request, generation, inputs, ticket.control)):
+                    ticket.put(item)
+            ticket.put(None)
+        except BaseException as error:
+            ticket.put(error)
+
+    def _events(
+        self, request: Request, generation: Generation, inputs: Mapping[str, Any], control: Control
+    ) -> Iterator[Event]:
+        seeds = () if request.seed is None else range(request.seed, request.seed + request.n)
+        sampler = seeded(self._model, generation.options.generate, seeds)
+        replies, _ = yield from run_turn(generation, inputs, control, self._cache, sampler)
+        for row, reply in enumerate(replies):
+            self._thoughts.keep(reply)
+            yield Finish(replace(reply, prompt_tokens=0) if row else reply, row)  # usage counts the prompt once

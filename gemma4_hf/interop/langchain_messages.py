@@ -1,0 +1,94 @@
+"""LangChain's messages to OpenAI's, and our replies and events to LangChain's."""
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from langchain_core.messages import AIMessage, AIMessageChunk, BaseMessage, ToolMessage, convert_to_openai_messages
+from langchain_core.messages.tool import invalid_tool_call, tool_call, tool_call_chunk
+from langchain_core.outputs import ChatGeneration, ChatGenerationChunk
+
+from ..parsing.calls.call import new_call_id
+from ..parsing.events import ContentDelta, Event, Finish, ReasoningDelta, ToolCallEnd, ToolCallError
+from ..parsing.reply import InvalidCall, Reply
+
+# LangChain merges chunks that share an index, and numbers the text and the thought from 0.
+_FIRST_CALL = 1000
+
+
+def to_openai(messages: Sequence[BaseMessage]) -> list[dict[str, Any]]:
+    answered = {message.tool_call_id for message in messages if isinstance(message, ToolMessage)}
+    return [
+        converted
+        for message in messages
+        for converted in (
+            [_assistant(message, answered)] if isinstance(message, AIMessage) else convert_to_openai_messages([message])
+        )
+    ]
+
+
+def _assistant(message: AIMessage, answered: set[str]) -> dict[str, Any]:
+    """An invalid call stays only if it was answered, and then without its text, which the model would copy."""
+    invalid = [{**call, "args": {}} for call in message.invalid_tool_calls if call["id"] in answered]
+    calls: list[Any] = [*message.tool_calls, *invalid]
+    thoughts = (block.get("reasoning", "") for block in message.content_blocks if block["type"] == "reasoning")
+    return {
+        "role": "assistant",
+        "content": str(message.text),
+        "reasoning_content": "".join(thoughts),
+        "tool_calls": [
+            {"id": call["id"], "function": {"name": call["name"] or "unknown", "arguments": call["args"]}}
+            for call in calls
+        ],
+    }
+
+
+def to_generations(model_name: str, events: Iterator[Event]) -> Iterator[ChatGeneration]:
+    for reply in (event.reply for event in events if isinstance(event, Finish)):
+        message = AIMessage(
+            reply.content,
+            additional_kwargs={"reasoning_content": reply.reasoning} if reply.reasoning else {},
+            tool_calls=[tool_call(name=call.name, args=call.arguments, id=call.id) for call in reply.tool_calls],
+            invalid_tool_calls=[
+                invalid_tool_call(name=call.name, args=_never_json(call), id=new_call_id(), error=call.reason)
+                for call in reply.invalid_calls
+            ],
+            **_ending(reply, model_name),
+        )
+        yield ChatGeneration(message=message)
+
+
+def to_chunks(model_name: str, events: Iterator[Event]) -> Iterator[ChatGenerationChunk]:
+    """A call is sent whole, since LangChain would complete and run one that was cut off."""
+    index = _FIRST_CALL
+    for event in (event for event in events if not event.row):
+        fields: dict[str, Any] = {"content": ""}
+        match event:
+            case ReasoningDelta(text):
+                fields["additional_kwargs"] = {"reasoning_content": text}
+            case ContentDelta(text):
+                fields["content"] = text
+            case ToolCallEnd(_, call):
+                arguments = json.dumps(call.arguments, ensure_ascii=False)
+                fields["tool_call_chunks"] = [tool_call_chunk(name=call.name, args=arguments, id=call.id, index=index)]
+            case ToolCallError(_, bad):
+                chunk = tool_call_chunk(name=bad.name, args=_never_json(bad), id=new_call_id(), index=index)
+                fields["tool_call_chunks"] = [chunk]
+            case Finish(reply):
+                fields |= {"chunk_position": "last", **_ending(reply, model_name)}
+            case _:
+                continue
+        index += "tool_call_chunks" in fields
+        yield ChatGenerationChunk(message=AIMessageChunk(**fields))
+
+
+def _never_json(call: InvalidCall) -> str:
+    return call.raw if call.raw.startswith(("<", "call:")) else f"call:{call.raw}"
+
+
+def _ending(reply: Reply, model_name: str) -> dict[str, Any]:
+    read, written = reply.prompt_tokens or 0, reply.completion_tokens or 0
+    return {
+        "usage_metadata": {"input_tokens": read, "output_tokens": written, "total_tokens": read + written},
+        "response_metadata": {"model_name": model_name, "finish_reason": reply.finish_reason},
+    }

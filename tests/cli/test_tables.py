@@ -1,0 +1,85 @@
+import json
+import tracemalloc
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from gemma4_hf.cli.sources import Source
+from gemma4_hf.cli.tables import Columns
+
+from ..support import read_rows, user
+from .test_batch import ARGUMENTS, OUT, check_sums, write_sums
+
+PLAIN = 'id,text\n1,"Café, so; ""good"""\n2,"Two\nlines"\n'
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "flags"),
+    [
+        ("a.csv", PLAIN.encode(), ""),
+        ("a.csv", PLAIN.replace("\n", "\r\n").encode("utf-8-sig"), ""),
+        ("a.csv", PLAIN.encode("cp1252"), ""),
+        ("a.csv", PLAIN.encode("mac-roman"), "--encoding mac-roman"),
+        ("a.CSV", 'sep=;\nOur text, May;\n;\n ID ;Text\n1;"Café, so; ""good"""\n;\n\n2;"Two\nlines"'.encode(), ""),
+        ("a.tsv", 'id\ttext\n1\tCafé, so; "good"\n2\t"Two\nlines"\n'.encode("utf-16"), ""),
+        ("a.csv", 'text\nCafé, so; "good"\n"Two\nlines"\n'.encode(), ""),
+        ("a.txt", PLAIN.replace("text", "Model Output").encode(), "--column model_output"),
+    ],
+    ids=["plain", "bom", "western", "named encoding", "title", "utf-16", "one column", "named column"],
+)
+def test_what_spreadsheets_save(command, name, data, flags):
+    Path(name).write_bytes(data)
+    result = command("parse", name, *(flag.replace("_", " ") for flag in flags.split()))
+    assert [json.loads(line)["content"] for line in result.out.splitlines()] == ['Café, so; "good"', "Two\nlines"]
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (b"id,question\n1,Hi\n", "The header has 'id', 'question'. Name one with --column"),
+        (b"prompt,Prompt\nHi,Ho\n", "Two columns"),
+        (("prompt\n" + "Привет").encode("cp1251"), "--encoding"),
+        ("prompt\nCafé\n".encode("mac-roman"), "--encoding"),
+        (b"id,prompt\n1,Hi, you\n", "Line 2: it has 3 cells"),
+        (b'id,prompt\n1,"Hi\n2,Ho\n', "quotes don't pair up by line 3"),
+        (b"id,prompt\n1,\n", "No row"),
+        (b"prompt\n", "no rows"),
+        (b"PK\x03\x04", "Save its sheet as CSV"),
+        (b"PAR1", "Can't read"),
+    ],
+)
+def test_a_file_with_no_good_row_fails_before_the_model_loads(command, data, cause):
+    Path("in.csv").write_bytes(data)
+    result = command("batch", "in.csv", "out.jsonl", "--model", "./missing")
+    assert result.code == 1 and cause in result.err and not OUT.exists()
+
+
+@pytest.mark.parametrize("name", ["in.csv", "in.parquet"])
+def test_a_batch_from_a_table(command, name):
+    questions = [f"What is {n} plus 7?" for n in range(3)]
+    Path("in.csv").write_text("\n".join(["Prompt", *questions]))
+    pq.write_table(pa.table({"messages": [user(text) for text in questions], "other": [b"x"] * 3}), "in.parquet")
+    assert command("batch", name, *ARGUMENTS[2:]).code == 0
+    check_sums(3)
+
+
+def test_a_large_table_is_read_in_bounded_memory(tmp_path):
+    (path := tmp_path / "in.csv").write_text("id,prompt\n" + f"1,{'x' * 1000}\n" * 30_000)
+    tracemalloc.start()
+    count = sum(1 for _ in Source(path, Columns(("prompt",), ())))
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert count == 30_000 and peak < 8_000_000
+
+
+def test_a_seed_gives_each_row_the_same_sample_in_any_batch(command):
+    write_sums(4)
+
+    def run(*flags):
+        command(*ARGUMENTS, "--overwrite", "--temperature", 5, "--top-k", 20, "--max-new-tokens", 8, *flags)
+        return [row["raw"] for row in read_rows(OUT)]
+
+    assert run("--seed", 1) == run("--seed", 1, "--batch-size", 1) != run("--seed", 2)
+    assert "another input, model or options" in command(*ARGUMENTS, "--temperature", 0).err
