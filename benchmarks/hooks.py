@@ -129,7 +129,9 @@ def chat_reading() -> None:
     def write_script(_, scores):
         return scores.index_fill(1, torch.tensor([next(script)]), 1e4)
 
-    chat = gemma4_hf.Chat(model, tokenizer, tools=[demo.add], logits_processor=[write_script])
+    chat = gemma4_hf.Chat(
+        model, tokenizer, tools=[demo.add], logits_processor=[write_script], stop_loops=False, drafts=False
+    )
     replies = [event.reply for event in chat.stream("What is 1 plus 2?") if event.type == "finish"]
     lengths = [reply.prompt_tokens + reply.completion_tokens for reply in replies]
     counts = {

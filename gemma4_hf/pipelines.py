@@ -142,6 +142,11 @@ class Gemma4Pipeline(_Parsing, TextGenerationPipeline):  # type: ignore[misc]
     takes a `streamer` and the options of `stream`. The grammar and the loop guard are off unless asked for.
     """
 
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        if (task := options.get("task")) in ("image-text-to-text", "any-to-any"):
+            raise ValueError(f'Gemma4Pipeline takes only text. Use with_parsing(pipeline("{task}", model=...)).')
+        super().__init__(*arguments, **options)  # type: ignore[no-untyped-call]
+
 
 def with_parsing(pipe: Pipeline) -> Any:
     """A copy of a text-generation, image-text-to-text or any-to-any pipeline that works like `Gemma4Pipeline`."""

@@ -1,75 +1,26 @@
-import lzma
-import shutil
+from importlib.util import find_spec
 
 import pytest
-import torch
 from hypothesis import HealthCheck, settings
-from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from gemma4_hf.demo import CHECKPOINT
-
-from .models import multimodal_model, processor_for, tiny_model
-from .support import google_template, read_rows, shared
+from .support import read_rows, shared
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
-torch.set_num_threads(1)  # tiny models only lose time to threads
+
+if find_spec("torch"):
+    from .fixtures import *  # noqa: F403
+else:
+
+    @pytest.fixture
+    def tokenizer():
+        pytest.skip("needs torch and transformers")
+
+    real_tokenizer = tokenizer
 
 
 @pytest.fixture(scope="session")
 def recorded():
     return read_rows(shared("recorded.jsonl"))
-
-
-@pytest.fixture(scope="session")
-def real_folder(tmp_path_factory):
-    """A checkpoint with Gemma 4's real tokenizer and a tiny random model."""
-    source, folder = shared("tokenizer"), tmp_path_factory.mktemp("gemma")
-    (folder / "tokenizer.json").write_bytes(lzma.decompress((source / "tokenizer.json.xz").read_bytes()))
-    shutil.copyfile(source / "tokenizer_config.json", folder / "tokenizer_config.json")
-    (folder / "chat_template.jinja").write_text(google_template("v5"), encoding="utf-8")
-    tiny_model(262_144).save_pretrained(folder)
-    return folder
-
-
-@pytest.fixture(scope="session")
-def real_tokenizer(real_folder):
-    return AutoTokenizer.from_pretrained(real_folder)
-
-
-@pytest.fixture(scope="session")
-def real_model(real_folder):
-    return AutoModelForCausalLM.from_pretrained(real_folder)
-
-
-@pytest.fixture(scope="session")
-def tokenizer():
-    return AutoTokenizer.from_pretrained(CHECKPOINT)
-
-
-@pytest.fixture(scope="session")
-def toy():
-    return AutoModelForCausalLM.from_pretrained(CHECKPOINT)
-
-
-@pytest.fixture(scope="session")
-def model(tokenizer):
-    """Random weights, on the toy's vocabulary."""
-    return tiny_model(len(tokenizer))
-
-
-@pytest.fixture
-def use_template(tokenizer, monkeypatch):
-    return lambda version: monkeypatch.setattr(tokenizer, "chat_template", google_template(version))
-
-
-@pytest.fixture(scope="session")
-def processor(real_tokenizer):
-    return processor_for(real_tokenizer)
-
-
-@pytest.fixture(scope="session")
-def multimodal():
-    return multimodal_model(262_144)

@@ -7,7 +7,7 @@ import torch
 import transformers
 from transformers import Gemma4ForCausalLM, Gemma4TextConfig, LogitsProcessor
 
-from .support import NEW_TURN, g
+from .support import NEW_TURN, encode, g
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
@@ -80,10 +80,6 @@ def diffusion_model(vocab_size):
     vision = transformers.Gemma4VisionConfig(**VISION)
     config = newer_class("DiffusionGemmaConfig")(text_config=text, vision_config=vision, canvas_length=8)
     return newer_class("DiffusionGemmaForBlockDiffusion")(config).eval()
-
-
-def encode(tokenizer, text):
-    return tokenizer.encode(g(text), add_special_tokens=False)
 
 
 class Script(LogitsProcessor):

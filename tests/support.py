@@ -1,7 +1,8 @@
-"""Helpers for the tests: the shared data, tiny real models, and a processor that scripts their output."""
+"""Helpers for the tests: the shared data, shorthand for markers, and checks of events. None needs torch."""
 
 import json
 import os
+import re
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -29,6 +30,10 @@ def g(text):
     return text.replace("§", '<|"|>').replace("⟦", "<|tool_call>call:").replace("⟧", "<tool_call|>")
 
 
+def encode(tokenizer, text):
+    return tokenizer.encode(g(text), add_special_tokens=False)
+
+
 def unavailable(reason):
     (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
 
@@ -38,6 +43,10 @@ def shared(name):
     if not path.exists():
         unavailable(f"needs ../shared/data/{name}")
     return path
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
 def read_rows(path):
@@ -60,7 +69,7 @@ def tool(name="f", required=(), **properties):
 
 def written_call(arguments, reasoning="", name="f"):
     """A call as Google's template writes it."""
-    from transformers.utils.chat_template_utils import render_jinja_template
+    render_jinja_template = pytest.importorskip("transformers.utils.chat_template_utils").render_jinja_template
 
     calls = [{"function": {"name": name, "arguments": arguments}}]
     message = {"role": "assistant", "reasoning": reasoning, "tool_calls": calls}

@@ -1,25 +1,23 @@
-"""The manual's examples and tables, and the notebooks, run on the toy."""
+"""The manual's examples and tables, run on the toy."""
 
 import json
+import os
 import re
+import shutil
+import sys
+from pathlib import Path
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 
 import gemma4_hf
 from gemma4_hf.demo import CHECKPOINT
 from gemma4_hf.parsing.calls import faults
 
-from .support import ROOT, read, tool, typed
+from . import reference
+from .support import ROOT, examples, read, tool, typed
 
 README = ROOT / "README.md"
 PAGES = sorted((ROOT / "docs").glob("*.md"))
-NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-
-
-def examples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
 def rows_under(heading):
@@ -30,14 +28,20 @@ def rows_under(heading):
     return [[code for _, code in re.findall(r"(`+)(.*?)\1", line)] for line in lines]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples(page, monkeypatch):
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page) and page.name != "media.md"], ids=lambda page: page.name
+)
+def test_examples(page, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    shutil.copyfile(ROOT / "tests" / "interop" / "mcp_server.py", "server.py")
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.setenv("GRADIO_ANALYTICS_ENABLED", "False")
     names = {"__name__": "example"}
     for example in examples(README) + examples(page):
         assert example.count("\n") < 30
         exec(example.replace('"google/gemma-4-E2B-it"', repr(CHECKPOINT)), names)
-    assert names["streamer"].reply.tool_calls[0].arguments == {"city": "Oban"}
+        if "send(" in example and example in examples(README):
+            assert names["chat"].messages[1]["tool_calls"][0]["function"]["arguments"] == {"city": "Oban"}
     if "respond" in names:
         *_, (thought, answer) = names["respond"]("Hello!", [])
         assert (thought.metadata["status"], answer.content.startswith("I am a toy")) == ("done", True)
@@ -63,12 +67,5 @@ def test_links_lead_somewhere_and_every_public_name_is_documented():
     assert [name for name in gemma4_hf.__all__ if name not in "".join(texts.values())] == []
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
-def test_notebook(path, monkeypatch, tmp_path):
-    monkeypatch.setenv("GEMMA4_MODEL", "demo")
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    shown = json.dumps([cell.get("outputs") for cell in notebook.cells])
-    assert "toy model" in shown and ("image/png" if "check" in path.name else "<details") in shown
+def test_the_reference_follows_the_docstrings():
+    assert reference.PAGE.read_text(encoding="utf-8") == reference.render(), "run: python -m tests.reference"

@@ -8,8 +8,8 @@ from transformers.pipelines.pt_utils import KeyDataset
 from gemma4_hf import Gemma4Pipeline, Gemma4Streamer, with_parsing
 from gemma4_hf.demo import add
 
-from .models import Script, encode, multimodal_model
-from .support import NEW_TURN, user
+from .models import Script, multimodal_model
+from .support import NEW_TURN, encode, user
 
 TURN = "<|channel>thought\nHm.<channel|>So.⟦add{a:1,b:2}⟧<|tool_response>"
 
@@ -111,3 +111,9 @@ def test_an_end_token_given_at_construction_is_kept(model, tokenizer):
         "text-generation", model=model, tokenizer=tokenizer, pipeline_class=Gemma4Pipeline, eos_token_id=stop
     )
     assert pipe(user("Hi"), logits_processor=[Script([encode(tokenizer, "xyz")])])[0]["reply"].content == "xy"
+
+
+def test_the_text_class_does_not_pass_for_one_that_sees(multimodal, processor):
+    parts = {"model": multimodal, "processor": processor, "tokenizer": processor.tokenizer}
+    with pytest.raises(ValueError, match="with_parsing"):
+        pipeline("image-text-to-text", **parts, pipeline_class=Gemma4Pipeline)

@@ -7,7 +7,7 @@ from typing import Any
 from ..parsing.markers import DELIMITER
 from ..parsing.vocabulary import text_tokenizer
 from ..prompts.escaping import Escaper
-from .excerpts import Excerpt
+from ..prompts.excerpts import Excerpt
 
 # Characters in a token: more than in most text, and more than in nearly any.
 _MANY, _MOST = 5, 17

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from time import monotonic
 
 from ..parsing import events
-from .text import UNFINISHED, to_json, visible
+from .markdown import render
+from .text import UNFINISHED, result_text, visible
 
 _REDRAW_SECONDS = 0.1
 _CHARACTERS_A_SECOND = 200_000  # each redraw sends the whole turn, so long ones are redrawn less often
+_SHARE = 0.05  # of the time, at most, since the model may be waiting
 
 # Inherited text colour and translucent tints read well on any background.
 _TEXT = "white-space:pre-wrap;overflow-wrap:anywhere"
@@ -26,7 +28,7 @@ class _Block:
     def html(self, is_live: bool) -> str:
         title, text, note = (html.escape(visible(part)) for part in (self.title, "".join(self.parts), self.note))
         if self.kind == "answer":
-            return f'<div style="margin:.5em 0;{_TEXT}">{text}</div>'
+            return f'<div style="margin:.5em 0;overflow-wrap:anywhere">{render(visible("".join(self.parts)))}</div>'
         if self.kind == "thought":
             return (
                 f'<details{" open" if is_live else ""} style="margin:.5em 0;opacity:.75">'
@@ -67,7 +69,7 @@ class Page:
                 card, self._live = self._continue("writing"), None
                 card.kind, card.title, card.parts, card.note = "error", "Invalid call", [invalid.raw], invalid.reason
             case events.ToolResult(call, result, None):
-                self.add_card("result", f"Result of {call.name}", to_json(result))
+                self.add_card("result", f"Result of {call.name}", result_text(result))
             case events.ToolResult(call, _, error):
                 self.add_card("error", f"Error from {call.name or 'the call'}", str(error))
             case events.Finish(reply):
@@ -112,6 +114,8 @@ class NotebookView:
         self._redraw()
 
     def _redraw(self) -> None:
+        started = monotonic()
         page = self._page.html()
         self._output.update({"text/html": page}, raw=True)
-        self._next_redraw = monotonic() + max(_REDRAW_SECONDS, len(page) / _CHARACTERS_A_SECOND)
+        now = monotonic()
+        self._next_redraw = now + max(_REDRAW_SECONDS, len(page) / _CHARACTERS_A_SECOND, (now - started) / _SHARE)

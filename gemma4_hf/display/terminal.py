@@ -5,7 +5,7 @@ from rich.segment import Segment, Segments
 from rich.style import Style
 
 from ..parsing import events
-from .text import UNFINISHED, to_json, visible
+from .text import UNFINISHED, result_text, visible
 
 
 class TerminalView:
@@ -32,7 +32,7 @@ class TerminalView:
             case events.ToolCallError(call=invalid):
                 self._note(f"invalid call: {invalid.reason}", "red")
             case events.ToolResult(result=result, error=None):
-                self._note(f"result: {to_json(result)}", "green")
+                self._note(f"result: {result_text(result)}", "green")
             case events.ToolResult(error=error):
                 self._note(f"error: {error}", "red")
             case events.Finish(reply):

@@ -10,7 +10,7 @@ from .declarations import declare
 from .escaping import NAME_SUFFIX, Escaper
 from .history import Entry, Messages, add_instruction, read_history, take_prefill
 from .media.processing import fill_in_images, process
-from .parts import Part
+from .parts import Part, unseen
 
 _MODEL_HEADER = f"{TURN}model\n"
 _OPEN_THOUGHT = f"{THOUGHT}{LABEL}\n"
@@ -122,10 +122,6 @@ def _describe_media_of_results(entries: list[Entry]) -> None:
         notes = "\n".join(unseen(part["type"]) for part in call.media)
         call.result = f"{call.result}\n{notes}".strip() if isinstance(call.result, str) else [call.result, notes]
         call.media = []
-
-
-def unseen(kind: str) -> str:
-    return f"[The {kind} is left out, since you can take only text here.]"
 
 
 def _put_media_after_results(text: str, entries: list[Entry]) -> str:

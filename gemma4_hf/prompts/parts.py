@@ -105,6 +105,10 @@ def split_own_output(text: str, may_begin_in_thought: bool) -> tuple[str, str]:
     return "", text
 
 
+def unseen(kind: str) -> str:
+    return f"[The {kind} is left out, since you can take only text here.]"
+
+
 def text_of(parts: list[Part]) -> str:
     return "".join(part["text"] for part in parts if part["type"] == "text")
 

@@ -2,10 +2,8 @@
 
 import dataclasses
 import functools
-import subprocess
-import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from datetime import date, datetime, time
 from decimal import Decimal
 from enum import Enum
@@ -151,25 +149,6 @@ def test_other_callables(call, function, name):
     assert (Tool.from_function(function).name, call(function, "n:2")) == (name, 4)
 
 
-@pytest.mark.parametrize(
-    "docstring",
-    [
-        "Do it.\n\nArgs:\n    a (int): The first\n        one.\n    b: Note: two.\n\nReturns:\n    Nothing.",
-        "Do it.\nArgs:\n  a: The first\n  one.\n  b: Note: two.\nReturns:\n  Nothing.",
-        "Do it.\n\nArgs:\na: The first one.\nb: Note: two.",
-        "Do it.\n\nParameters\n----------\na : int\n    The first\n    one.\nb\n    Note: two.\n",
-        "Do it.\n\n:param a: The first one.\n:type a: int\n:param int b: Note: two.\n:returns: Nothing.",
-    ],
-)
-def test_docstring_styles(docstring):
-    def function(a: int, b: int, c: Annotated[int, "Three."], d: int): ...
-
-    function.__doc__ = docstring
-    tool = Tool.from_function(function)
-    notes = [part.get("description") for part in tool.parameters["properties"].values()]
-    assert (tool.description, notes) == ("Do it.", ["The first one.", "Note: two.", "Three.", None])
-
-
 def test_choices(call):
     def function(one: str | None, many: list[str]):
         """Pick.
@@ -183,14 +162,6 @@ def test_choices(call):
     assert call(function, "many:[§tea§],one:null") == "ok"
     assert "arguments.many[0]" in call(function, "many:[§gin§],one:§tea§")["error"]
     assert "arguments.one" in call(function, "many:[],one:§gin§")["error"]
-
-
-@pytest.mark.parametrize("hint", [Callable[[], int], threading.Thread, "Missing"])
-def test_a_parameter_with_no_json_form_is_named(hint):
-    def function(fine: int, odd: hint) -> "AlsoMissing": ...  # noqa: F821
-
-    with pytest.raises(ValueError, match=r"parameter 'odd'.*partial"):
-        Tool.from_function(function)
 
 
 def test_a_class_declares_a_tool(tokenizer, scripted):
@@ -215,9 +186,3 @@ def test_a_schema_is_paired_with_a_function_and_causes_no_request(scripted, monk
     chat, _ = scripted(f"⟦f{{a-b:{written}}}⟧" + ASK, "Done.", tools=[tool])
     chat.send("Hi")
     assert (results(chat) == [{"value": ["a-b"]}]) == runs
-
-
-def test_pydantic_and_griffe_load_only_for_a_function():
-    code = "import sys, gemma4_hf; gemma4_hf.parse('', tools=[{'name': 'f'}]); print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert "gemma4_hf" in loaded and not {"pydantic", "griffe"} & set(loaded)

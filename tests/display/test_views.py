@@ -44,7 +44,7 @@ def test_a_page_holds_only_our_own_tags():
     reader = html.parser.HTMLParser()
     reader.handle_starttag = lambda tag, _: tags.add(tag)
     reader.feed(page.html())
-    assert tags == {"div", "details", "summary", "b"}
+    assert tags == {"div", "details", "summary", "b", "p"}
 
 
 def test_the_thought_folds_when_it_ends():
@@ -63,9 +63,28 @@ def test_redraws_are_limited_but_the_last_is_whole(monkeypatch):
     view = notebook.NotebookView()
     for event in [*[ContentDelta(" word")] * 10_000, Finish(Reply())]:
         view.update(event)
-    assert 10 < len(pages) < 110 and pages[-1].count(" word") == 10_000
+    assert 10 < len(pages) < 110 and pages[-1].count("word") == 10_000
 
 
 def test_show_wants_events():
     with pytest.raises(TypeError, match=r"streamer.events\(\)"):
         show(["text"])
+
+
+def test_an_answer_is_markdown_that_fetches_and_runs_nothing():
+    page, tags = notebook.Page(), {}
+    text = (
+        '| a |\n|---|\n| **b** |\n\n```x" onload="y\n<img src=x>\n```\n![a](http://x/y) <img src=x> [c](javascript:f())'
+    )
+    page.add(ContentDelta(text))
+    reader = html.parser.HTMLParser()
+    reader.handle_starttag = lambda tag, attributes: tags.setdefault(tag, set()).update(dict(attributes))
+    reader.feed(page.html())
+    assert {"table", "strong", "pre"} <= tags.keys() and not {"img", "a"} & tags.keys()
+    assert set().union(*tags.values()) == {"style", "class"}
+
+
+@pytest.mark.parametrize("result", ["x" * 10**6, {(1,): 2}, iter(int, 1)], ids=["long", "odd keys", "endless"])
+def test_any_result_is_shown_briefly(capsys, result):
+    show([ToolResult(ToolCall("id", "f", {}), result), Finish(Reply())])
+    assert 5 < len(capsys.readouterr().out) < 5000

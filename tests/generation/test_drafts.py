@@ -17,8 +17,8 @@ from gemma4_hf.generation import tape
 from gemma4_hf.generation.drafts.costs import MeasuredCosts
 from gemma4_hf.generation.models import CACHE_KEYWORD
 
-from ..models import SHARED_KV, Script, counting_reads, drafter_for, encode, multimodal_model, tiny_model
-from ..support import read_rows, shared, tool, user
+from ..models import SHARED_KV, Script, counting_reads, drafter_for, multimodal_model, tiny_model
+from ..support import encode, read_rows, shared, tool, user
 
 PASSAGE = "The ferry to Oban leaves at 9, and the one to Mull at 12. "
 TEXT = f"{PASSAGE}Or not. {PASSAGE.replace('12', '11')}⟦add{{a:9,b:11}}⟧<|tool_response>"

@@ -10,8 +10,8 @@ from transformers import AutoModelForCausalLM, GenerationConfig, pipeline
 from gemma4_hf import Chat, Gemma4Pipeline, parse, parse_ids, stream
 from gemma4_hf.demo import add
 
-from ..models import Script, encode, tiny_model
-from ..support import g, user
+from ..models import Script, tiny_model
+from ..support import encode, g, user
 
 
 def reply_to(model, tokenizer, text, **options):

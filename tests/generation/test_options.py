@@ -8,8 +8,8 @@ from gemma4_hf.cli.batch_rows import Answerer
 from gemma4_hf.cli.files import Record
 from gemma4_hf.demo import add
 
-from ..models import Script, encode
-from ..support import user
+from ..models import Script
+from ..support import encode, user
 
 ADD = "⟦add{a:1,b:2}⟧"
 

@@ -7,8 +7,8 @@ import pytest
 from gemma4_hf import stream
 from gemma4_hf.demo import add
 
-from ..models import Script, diffusion_model, encode, tiny_model
-from ..support import check_events, user
+from ..models import Script, diffusion_model, tiny_model
+from ..support import check_events, encode, user
 
 ENDLESS = " ".join(map(str, range(1500)))
 

@@ -3,8 +3,8 @@ import torch
 
 from gemma4_hf import ThinkingBudgetLogitsProcessor, parse_ids
 
-from ..models import encode, generate
-from ..support import NEW_TURN
+from ..models import generate
+from ..support import NEW_TURN, encode
 
 OPENER = "<|channel>thought\n"
 LONG = "x" * 40

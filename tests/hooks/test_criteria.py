@@ -5,8 +5,8 @@ import torch
 
 from gemma4_hf import MaxToolCallsCriteria, RepetitionCriteria, TurnEndCriteria
 
-from ..models import encode, generate
-from ..support import NEW_TURN
+from ..models import generate
+from ..support import NEW_TURN, encode
 
 OPENER = "<|channel>thought\n"
 

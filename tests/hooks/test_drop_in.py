@@ -18,8 +18,8 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, TextIteratorStream
 from gemma4_hf import Gemma4Streamer, ToolCallLogitsProcessor, stream
 from gemma4_hf.demo import CHECKPOINT, add
 
-from ..models import Script, allows, encode, generate, tiny_model
-from ..support import NEW_TURN, tool, user
+from ..models import Script, allows, generate, tiny_model
+from ..support import NEW_TURN, encode, tool, user
 from .test_together import criteria, processors
 
 

@@ -11,8 +11,8 @@ from transformers import PreTrainedTokenizerFast, TextIteratorStreamer
 from gemma4_hf import ContentDelta, Finish, Gemma4Streamer, parse_ids
 from gemma4_hf.hooks import saved_tokenizer
 
-from ..models import Script, diffusion_model, drafter_for, encode, generate, tiny_model
-from ..support import NEW_TURN, check_events, g, summary, typed
+from ..models import Script, diffusion_model, drafter_for, generate, tiny_model
+from ..support import NEW_TURN, check_events, encode, g, summary, typed
 
 TURN = "<|channel>thought\nHm, é😀.<channel|>One moment.⟦add{a:1,b:§x§}⟧⟦add{a:2}⟧<|tool_response>"
 

@@ -16,8 +16,8 @@ from gemma4_hf import (
     parse_ids,
 )
 
-from ..models import DEVICES, diffusion_model, encode, tiny_model
-from ..support import NEW_TURN, g, tool
+from ..models import DEVICES, diffusion_model, tiny_model
+from ..support import NEW_TURN, encode, g, tool
 
 TOOLS = [tool(required=["a", "b"], a={"enum": ["x", "yy"]}, b={"type": "integer", "minimum": 0, "maximum": 99})]
 THINKING = NEW_TURN + "<|channel>thought\n"

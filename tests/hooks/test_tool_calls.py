@@ -12,8 +12,8 @@ import torch
 from gemma4_hf import ToolCallLogitsProcessor, build_prompt, parse, parse_ids
 from gemma4_hf.tools.schemas import standard_form
 
-from ..models import allows, encode, generate
-from ..support import NEW_TURN, g, tool, user
+from ..models import allows, generate
+from ..support import NEW_TURN, encode, g, tool, user
 
 INTEGER, STRING = {"type": "integer"}, {"type": "string"}
 

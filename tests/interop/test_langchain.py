@@ -15,7 +15,8 @@ from gemma4_hf.demo import CHECKPOINT, add
 from gemma4_hf.hooks.caller import prompt_length
 from gemma4_hf.interop.langchain import ChatGemma4
 
-from ..models import Script, Turns, encode, tiny_model
+from ..models import Script, Turns, tiny_model
+from ..support import encode
 
 ANSWERS = {
     "<tool_response\\|>": "It is done.",

@@ -4,11 +4,11 @@ import pytest
 from openai.lib.streaming.chat import ChatCompletionStreamState
 from openai.types.chat import ChatCompletion, ChatCompletionChunk
 
-from gemma4_hf import Reply, build_prompt, parse
+import gemma4_hf
+from gemma4_hf import Reply, parse
 from gemma4_hf.interop.openai import to_chunks, to_completion
 
-from ..models import encode
-from ..support import CASES, events_of, g, typed, user
+from ..support import CASES, encode, events_of, g, typed, user
 
 
 def accumulate(chunks):
@@ -80,7 +80,8 @@ def test_finish_reasons_are_openais_own(ours, theirs):
 def test_the_clients_message_goes_back_into_a_prompt(tokenizer):
     message = ChatCompletion.model_validate(to_completion(parse(g("⟦f{a:1}⟧")), model="m")).choices[0].message
     history = [*user("Hi"), message, {"role": "tool", "tool_call_id": message.tool_calls[0].id, "content": "ok"}]
-    assert g("⟦f{a:1}⟧<|tool_response>response:f") in tokenizer.decode(build_prompt(tokenizer, history)["input_ids"][0])
+    prompt = gemma4_hf.build_prompt(tokenizer, history)["input_ids"][0]
+    assert g("⟦f{a:1}⟧<|tool_response>response:f") in tokenizer.decode(prompt)
 
 
 def test_a_cut_off_call_is_sent_only_to_those_who_ask_for_live_arguments():

@@ -1,5 +1,5 @@
+import numpy as np
 import pytest
-import torch
 
 from gemma4_hf.interop import vllm
 
@@ -61,4 +61,5 @@ def test_has_tool_response_tag():
     ],
 )
 def test_is_reasoning_end(ids, ended):
-    assert vllm.is_reasoning_end(ids) is vllm.is_reasoning_end(torch.tensor(ids)) is ended
+    assert vllm.is_reasoning_end(ids) is vllm.is_reasoning_end(np.array(ids)) is ended
+    assert vllm.is_reasoning_end(pytest.importorskip("torch").tensor(ids)) is ended

@@ -27,8 +27,12 @@ def check_ids(row, tokenizer):
 
 
 @pytest.mark.parametrize("row", CASES, ids=lambda row: row["id"])
-def test_case(row, tokenizer):
+def test_case(row):
     check_text(row)
+
+
+@pytest.mark.parametrize("row", CASES, ids=lambda row: row["id"])
+def test_case_as_ids(row, tokenizer):
     check_ids(row, tokenizer)
 
 

@@ -6,13 +6,11 @@ import sys
 import tracemalloc
 
 import pytest
-import torch
 
 from gemma4_hf import ContentDelta, Parser, ReasoningDelta, ToolCallDelta, ToolCallStart, parse, parse_ids
 from gemma4_hf.demo import add
 
-from ..models import encode
-from ..support import NEW_TURN, events_of, g, read, tool
+from ..support import NEW_TURN, encode, events_of, g, read, tool
 
 THINKING = NEW_TURN + "<|channel>thought\n"
 
@@ -90,6 +88,7 @@ def test_bytes_decode_as_python_does(tokenizer, data):
 
 
 def test_tensors_and_ids_beyond_the_tokenizer(tokenizer):
+    torch = pytest.importorskip("torch")
     reply = parse_ids(
         torch.tensor([[*encode(tokenizer, "Hi"), 99_999, 106, 0]]), tokenizer, prompt=torch.tensor([0, 2])
     )

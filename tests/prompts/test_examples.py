@@ -5,8 +5,8 @@ import pytest
 from gemma4_hf import Chat, build_examples
 from gemma4_hf.demo import add
 
-from ..models import Turns, encode, tiny_model
-from ..support import g, user
+from ..models import Turns, tiny_model
+from ..support import encode, g, user
 
 CALL = "⟦add{a:1,b:2}⟧<|tool_response>"
 

@@ -11,12 +11,11 @@ from enum import Enum
 from itertools import chain, tee
 from typing import Any
 
-from ..prompts.build import unseen
-from ..prompts.media.audio import check_duration, load_audio
-from ..prompts.media.images import is_picture, load_image
-from ..prompts.media.parts import capture
-from ..prompts.media.sources import mime_type
-from ..prompts.parts import Part
+from .media.audio import check_duration, load_audio
+from .media.images import is_picture, load_image
+from .media.parts import capture
+from .media.sources import mime_type
+from .parts import Part, unseen
 
 _DEEPEST = 40
 _MOST_MEDIA = 8
