@@ -43,6 +43,15 @@ SHARED_KV = {
 }
 
 
+def offloaded(model, folder):
+    places = {"model": "disk", "lm_head": "disk"}
+    if transformers.__version__.startswith("5.5."):  # which can't run with tied embeddings on disk
+        places = dict.fromkeys(("model.embed_tokens", "model.rotary_emb", "lm_head"), "cpu")
+        places |= {"model.layers": "disk", "model.norm": "disk"}
+    model.save_pretrained(folder)
+    return type(model).from_pretrained(folder, device_map=places, offload_folder=folder / "offload")
+
+
 @contextmanager
 def counting_reads(model):
     """The number of tokens in each forward pass."""

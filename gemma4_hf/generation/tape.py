@@ -57,6 +57,8 @@ class Tape:
 
 def restore(cache: Any, states: States, length: int) -> None:
     """Dynamic layers replace their tensors as they grow and never write into them, so these can be shared."""
+    while len(cache.layers) <= max(states, default=-1):  # transformers 5.5 may add its layers only as they are used
+        cache.layers.append(DynamicLayer())
     for index, (keys, values) in states.items():
         layer = cache.layers[index]
         if not layer.is_initialized:

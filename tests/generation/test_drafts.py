@@ -9,7 +9,7 @@ import peft
 import pytest
 import torch
 from PIL import Image
-from transformers import AutoModelForCausalLM, DynamicCache
+from transformers import DynamicCache
 
 from gemma4_hf import Drafts, Gemma4Streamer, ToolCallLogitsProcessor, build_prompt, stream
 from gemma4_hf.demo import add
@@ -17,7 +17,7 @@ from gemma4_hf.generation import tape
 from gemma4_hf.generation.drafts.costs import MeasuredCosts
 from gemma4_hf.generation.models import CACHE_KEYWORD
 
-from ..models import SHARED_KV, Script, counting_reads, drafter_for, multimodal_model, tiny_model
+from ..models import SHARED_KV, Script, counting_reads, drafter_for, multimodal_model, offloaded, tiny_model
 from ..support import encode, read_rows, shared, tool, user
 
 PASSAGE = "The ferry to Oban leaves at 9, and the one to Mull at 12. "
@@ -85,11 +85,7 @@ def layout(request, tokenizer, tmp_path):
     if request.param == "lora":
         lora = peft.LoraConfig(task_type="CAUSAL_LM", target_modules=["q_proj", "k_proj"], init_lora_weights=False)
         return peft.get_peft_model(model, lora).eval()
-    if request.param == "offloaded":
-        model.save_pretrained(tmp_path)
-        places = {"model": "disk", "lm_head": "disk"}
-        return AutoModelForCausalLM.from_pretrained(tmp_path, device_map=places, offload_folder=tmp_path / "offload")
-    return model
+    return offloaded(model, tmp_path) if request.param == "offloaded" else model
 
 
 @pytest.mark.parametrize("sampling", [{}, {"do_sample": True, "top_k": 0, "repetition_penalty": 1.1}])
@@ -146,7 +142,8 @@ def test_with_a_picture(processor, attention):
 @pytest.mark.parametrize("way", ["batch", "lookup", "assistant", "static", "no cache", "states", "prompt tuning"])
 @pytest.mark.filterwarnings("ignore:Position ids")
 def test_the_ordinary_loop_runs_where_drafts_cannot(tokenizer, inputs, way):
-    model = tiny_model(len(tokenizer))
+    # transformers 5.5 gives a static cache no layers unless some are shared.
+    model = tiny_model(len(tokenizer), **(SHARED_KV if way == "static" else {}))
     options = {
         "batch": {"num_return_sequences": 2, "do_sample": True},
         "lookup": {"prompt_lookup_num_tokens": 3},

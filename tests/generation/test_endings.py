@@ -5,12 +5,12 @@ import warnings
 
 import pytest
 import torch
-from transformers import AutoModelForCausalLM, GenerationConfig, pipeline
+from transformers import GenerationConfig, pipeline
 
 from gemma4_hf import Chat, Gemma4Pipeline, parse, parse_ids, stream
 from gemma4_hf.demo import add
 
-from ..models import Script, tiny_model
+from ..models import Script, offloaded, tiny_model
 from ..support import encode, g, user
 
 
@@ -74,12 +74,10 @@ def test_other_libraries_spellings(model, tokenizer, options):
 
 
 def test_a_fully_offloaded_or_compiled_model(model, tokenizer, tmp_path):
-    model.save_pretrained(tmp_path)
-    places = {"model": "disk", "lm_head": "disk"}
-    offloaded = AutoModelForCausalLM.from_pretrained(tmp_path, device_map=places, offload_folder=tmp_path / "offload")
+    on_disk = offloaded(model, tmp_path)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*past_key_values")
         chats = (
-            Chat(one, tokenizer, max_new_tokens=5) for one in (model, offloaded, torch.compile(model, backend="eager"))
+            Chat(one, tokenizer, max_new_tokens=5) for one in (model, on_disk, torch.compile(model, backend="eager"))
         )
         assert len({(chat.send("Hi").raw, chat.send("And?").raw) for chat in chats}) == 1
