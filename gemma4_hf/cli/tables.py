@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,9 +16,11 @@ from .files import NOT_UNICODE, Record, has_bad_bytes
 
 _DELIMITERS = ",;\t|"
 _NO_DELIMITER = "\x1f"
+_BLANK = " \t\n\xa0\x1a"
 _HEADER_WITHIN = 30  # lines
 _LONGEST_CELL = 1 << 24
 _HOLD_JSON = ("messages", "tools")
+_is_fence = re.compile(r"```\w*\s*").fullmatch  # around a table that was pasted from a chat
 
 
 @dataclass(frozen=True)
@@ -39,10 +42,15 @@ class Columns:
             raise UserError(f"Two columns are named {twice!r}. Rename one.")
         return {field: names.index(name) for name, field in fields.items() if name in names}
 
+    @property
+    def wanted(self) -> str:
+        return repr(self.named) if self.named else " or ".join(map(repr, self.texts))
+
     def missing(self, header: Sequence[str]) -> UserError:
-        wanted = repr(self.named) if self.named else " or ".join(map(repr, self.texts))
         found = ", ".join(repr(cell.strip()[:40]) for cell in header[:12] if cell.strip())
-        return UserError(f"No column is named {wanted}. The header has {found or 'nothing'}. Name one with --column.")
+        return UserError(
+            f"No column is named {self.wanted}. The header has {found or 'nothing'}. Name one with --column."
+        )
 
 
 def _plain(name: str) -> str:
@@ -52,7 +60,10 @@ def _plain(name: str) -> str:
 def read_delimited(file: TextIO, columns: Columns) -> Iterator[Record]:
     csv.field_size_limit(_LONGEST_CELL)
     start = list(islice(file, _HEADER_WITHIN))
+    if not "".join(start).strip(_BLANK):
+        return
     above, delimiter, header = _find_header(start, columns)
+    is_fenced = any(map(_is_fence, start[:above]))
     is_spaced = len(header) > 1 and f"{delimiter} " in start[above - 1]
     reader = csv.reader(chain(start[above:], file), delimiter=delimiter, skipinitialspace=is_spaced, strict=True)
     while True:
@@ -67,7 +78,9 @@ def read_delimited(file: TextIO, columns: Columns) -> Iterator[Record]:
                 line, error=f"its quotes don't pair up by line {last}; quote the cell, and double each quote in it"
             )
             continue
-        if "".join(cells).strip(" \t\n\xa0\x1a") and list(map(_plain, cells)) != list(map(_plain, header)):
+        if is_fenced and _is_fence("".join(cells)):
+            continue
+        if "".join(cells).strip(_BLANK) and list(map(_plain, cells)) != list(map(_plain, header)):
             yield _record(line, cells, header, columns)
 
 
@@ -96,10 +109,11 @@ def _record(line: int, cells: list[str], header: list[str], columns: Columns) ->
         return Record(line, error=NOT_UNICODE)
     if "".join(cells[len(header) :]).strip():
         return Record(line, error=f"it has {len(cells)} cells, but the header has {len(header)}; quote the text")
-    return _decoded(line, {field: cells[index] for field, index in columns.find(header).items() if index < len(cells)})
+    found = {field: cells[index] for field, index in columns.find(header).items() if index < len(cells)}
+    return _decoded(line, found, columns)
 
 
-def _decoded(line: int, cells: dict[str, Any]) -> Record:
+def _decoded(line: int, cells: dict[str, Any], columns: Columns) -> Record:
     row = {field: value for field, value in cells.items() if value is not None and value != ""}
     for field in row.keys() & _HOLD_JSON:
         try:
@@ -108,6 +122,8 @@ def _decoded(line: int, cells: dict[str, Any]) -> Record:
             return Record(line, error=f"its {field!r} cell isn't JSON; write a list of objects")
     if not isinstance(row.get("id"), str | int | float | None):
         row["id"] = str(row["id"])
+    if row.keys().isdisjoint(columns.texts):
+        return Record(line, row, error=f"its {columns.wanted} cell is empty; fill it in, or remove the row")
     return Record(line, row)
 
 
@@ -126,6 +142,6 @@ def read_parquet(path: Path, columns: Columns) -> Iterator[Record]:
                 raise columns.missing(header)
             batches = file.iter_batches(256, columns=list(set(names.values())))
             for number, row in enumerate((row for batch in batches for row in batch.to_pylist()), 1):
-                yield _decoded(number, {field: row[name] for field, name in names.items()})
+                yield _decoded(number, {field: row[name] for field, name in names.items()}, columns)
     except (ImportError, OSError, ValueError) as error:
         raise UserError(f"Can't read {path}: {first_line(error)}") from None

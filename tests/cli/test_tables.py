@@ -25,9 +25,10 @@ PLAIN = 'id,text\n1,"Café, so; ""good"""\n2,"Two\nlines"\n'
         ("a.CSV", 'sep=;\nOur text, May;\n;\n ID ;Text\n1;"Café, so; ""good"""\n;\n\n2;"Two\nlines"'.encode(), ""),
         ("a.tsv", 'id\ttext\n1\tCafé, so; "good"\n2\t"Two\nlines"\n'.encode("utf-16"), ""),
         ("a.csv", 'text\nCafé, so; "good"\n"Two\nlines"\n'.encode(), ""),
+        ("a.csv", '```csv\ntext\nCafé, so; "good"\n"Two\nlines"\n```\n'.encode(), ""),
         ("a.txt", PLAIN.replace("text", "Model Output").encode(), "--column model_output"),
     ],
-    ids=["plain", "bom", "western", "named encoding", "title", "utf-16", "one column", "named column"],
+    ids=["plain", "bom", "western", "named encoding", "title", "utf-16", "one column", "fenced", "named column"],
 )
 def test_what_spreadsheets_save(command, name, data, flags):
     Path(name).write_bytes(data)
@@ -44,7 +45,8 @@ def test_what_spreadsheets_save(command, name, data, flags):
         ("prompt\nCafé\n".encode("mac-roman"), "--encoding"),
         (b"id,prompt\n1,Hi, you\n", "Line 2: it has 3 cells"),
         (b'id,prompt\n1,"Hi\n2,Ho\n', "quotes don't pair up by line 3"),
-        (b"id,prompt\n1,\n", "No row"),
+        (b"id,prompt\n1,\n", "cell is empty"),
+        (b"\n", "no rows"),
         (b"prompt\n", "no rows"),
         (b"PK\x03\x04", "Save its sheet as CSV"),
         (b"PAR1", "Can't read"),
@@ -83,3 +85,14 @@ def test_a_seed_gives_each_row_the_same_sample_in_any_batch(command):
 
     assert run("--seed", 1) == run("--seed", 1, "--batch-size", 1) != run("--seed", 2)
     assert "another input, model or options" in command(*ARGUMENTS, "--temperature", 0).err
+
+
+def test_rows_after_a_fenced_table_are_not_lost(command):
+    Path("a.csv").write_text("```\ntext\nOne\n```\n```\ntext\nTwo\n```\n")
+    assert [json.loads(line)["content"] for line in command("parse", "a.csv").out.splitlines()] == ["One", "Two"]
+
+
+def test_a_row_with_an_empty_cell_keeps_its_id(command):
+    Path("a.csv").write_text("id,text\n7,\n")
+    row = json.loads(command("parse", "a.csv").out)
+    assert row["id"] == "7" and "'text' cell is empty" in row["error"]
