@@ -10,9 +10,10 @@ _TINT = "background:rgba(128,128,128,.14);border-radius:4px;color:inherit"
 _CELL = "border:1px solid rgba(128,128,128,.4);padding:.25em .7em"
 # Inline, since Colab and Jupyter style these differently, and may drop a style sheet.
 _STYLES = {
-    "table_open": "border-collapse:collapse;margin:.5em 0",
+    "table_open": "border-collapse:collapse;margin:.5em 0;color:inherit;font:inherit",
     "th_open": f"text-align:left;{_CELL}",
     "td_open": f"text-align:left;{_CELL}",
+    "link_open": "color:#3b82f6",  # the default blue can't be read on a dark page
     "code_inline": f"{_TINT};padding:.1em .3em",
     "blockquote_open": "margin:.5em 0;padding:0 1em;border-left:3px solid rgba(128,128,128,.4)",
 }
@@ -32,7 +33,7 @@ def _add_styles(state: Any) -> None:
     for token in (inner for outer in state.tokens for inner in (outer, *(outer.children or ()))):
         if token.type in _STYLES:
             token.attrs["style"] = f"{_STYLES[token.type]};{token.attrs.get('style', '')}"
-        elif token.type == "link_open":
+        if token.type == "link_open":
             token.attrs |= {"target": "_blank", "rel": "noopener noreferrer"}
 
 
