@@ -110,11 +110,15 @@ def _replay(model, tokenizer, turns) -> tuple[str, str]:
 
 
 def _guessing(tokenizer, turns, filler: list[int]) -> str:
-    """With no model, and with each turn's set-up counted in."""
+    return f"{1000 * min(_seconds_a_guess(tokenizer, turns, filler) for _ in range(5)):.2f}"
+
+
+def _seconds_a_guess(tokenizer, turns, filler: list[int]) -> float:
+    """With no model. The guesser's set-up counts, but not the reading of tools, which a turn does with drafts off."""
     seconds = count = 0
-    for prompt, tools, ids in turns:
-        context, started = np.array(filler + prompt), perf_counter()
-        guesser = Guesser(tokenizer, read_tools(tools) or [], None, context)
+    for prompt, declared, ids in turns:
+        context, tools, started = np.array(filler + prompt), read_tools(declared) or [], perf_counter()
+        guesser = Guesser(tokenizer, tools, None, context)
         while ids:
             guess = guesser.guess()
             checked = Costs().worth_checking(guess.chances, guesser.trust(guess))
@@ -122,7 +126,7 @@ def _guessing(tokenizer, turns, filler: list[int]) -> str:
             guesser.take(ids[:taken], guess, checked)
             ids, count = ids[taken:], count + 1
         seconds += perf_counter() - started
-    return f"{1000 * seconds / count:.2f}"
+    return seconds / count
 
 
 def turns(tokenizer, data: Path, sizes=((35, 64), (15, 512))) -> None:

@@ -12,7 +12,8 @@ class Copier:
 
     def __init__(self, ids: Any) -> None:
         """`ids` is a NumPy array."""
-        self.text: str = ids.astype("<u4").tobytes().decode("utf-32-le", "surrogatepass")
+        # NumPy makes the string several times faster than a codec does, but drops zeros at its end.
+        self.text: str = ids.astype("u4").view(f"U{len(ids)}").item().ljust(len(ids), "\0") if len(ids) else ""
         self._source = self._matched = 0  # where the latest match ends, and how much it counts for
         self._left_at = self._left_when = 0  # where in its source, and in the text, a passage last broke off
 

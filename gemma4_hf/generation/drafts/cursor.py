@@ -1,12 +1,14 @@
 """Where a call, or an answer in JSON, has come to. It only serves guesses, so it trusts the text to be well formed."""
 
+import re
 from copy import copy
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from ...parsing.markers import DELIMITER
 
-QUOTE = "\0"  # stands for the delimiter, so that each step is one character
+QUOTE = "\0"  # stands for the delimiter, so that each sign is one character
+_words_and_signs = re.compile(r"\w+|.", re.DOTALL).findall
 _LONGEST_KEPT = 200  # characters of a string
 
 
@@ -38,56 +40,56 @@ class Cursor:
         return copy(self)
 
     def feed(self, text: str) -> None:
-        for character in text.replace(DELIMITER, QUOTE):
+        for piece in _words_and_signs(text.replace(DELIMITER, QUOTE)):
             if self.phase == "end":
                 return
             if self.phase == "string":
-                self._in_string(character)
+                self._in_string(piece)
             elif self.phase == "name":
-                self._in_name(character)
+                self._in_name(piece)
             else:
-                self._outside_strings(character)
-            self._last = "" if self._last == character == "\\" else character
+                self._outside_strings(piece)
+            self._last = "" if self._last == piece == "\\" else piece
 
-    def _in_name(self, character: str) -> None:
-        if character == "{":
+    def _in_name(self, piece: str) -> None:
+        if piece == "{":
             self.name = self.partial.removeprefix("call:")
-            self._open(character)
+            self._open(piece)
         else:
-            self.partial = self.partial[:_LONGEST_KEPT] + character
+            self.partial = self.partial[:_LONGEST_KEPT] + piece
 
-    def _in_string(self, character: str) -> None:
-        if character == QUOTE or (self.is_json and character == '"' and self._last != "\\"):
+    def _in_string(self, piece: str) -> None:
+        if piece == QUOTE or (self.is_json and piece == '"' and self._last != "\\"):
             self._finish_value()
         elif len(self.partial) < _LONGEST_KEPT:
-            self.partial += character
+            self.partial += piece
 
-    def _outside_strings(self, character: str) -> None:
+    def _outside_strings(self, piece: str) -> None:
         if self._last in (",", ":"):
-            self.spaced = character.isspace()
-        if character.isspace() and not (self.phase == "key" and self.partial):
+            self.spaced = piece.isspace()
+        if piece.isspace() and not (self.phase == "key" and self.partial):
             return
-        if self.phase == "key" and character == ":":
+        if self.phase == "key" and piece == ":":
             self._set(key=self.partial.strip('"' + QUOTE))
             self.phase, self.partial = "value", ""
-        elif self.phase == "value" and character in "{[":
-            self._open(character)
-        elif self.phase == "value" and character in '"' + QUOTE:
+        elif self.phase == "value" and piece in "{[":
+            self._open(piece)
+        elif self.phase == "value" and piece in '"' + QUOTE:
             self.phase = "string"
-        elif character in ",}]" and self.frames:
-            self._after_value(character)
+        elif piece in ",}]" and self.frames:
+            self._after_value(piece)
         else:
-            self.partial = self.partial[:_LONGEST_KEPT] + character
+            self.partial = self.partial[:_LONGEST_KEPT] + piece
 
     def _open(self, bracket: str) -> None:
         self.frames += (Frame(bracket == "{"),)
         self.phase, self.partial = "key" if bracket == "{" else "value", ""
 
-    def _after_value(self, character: str) -> None:
+    def _after_value(self, piece: str) -> None:
         if self.phase == "value" and self.partial:
             self._finish_value()
         self.partial = ""
-        if character == ",":
+        if piece == ",":
             self.phase = "key" if self.frames[-1].is_object else "value"
         else:
             self.frames = self.frames[:-1]
