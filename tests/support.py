@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+from hypothesis import strategies as st
 
 from gemma4_hf import (
     ContentDelta,
@@ -23,6 +24,11 @@ from gemma4_hf import (
 
 ROOT = Path(__file__).parent.parent
 NEW_TURN = "<|turn>model\n"
+
+
+def unmarked_text(**sizes):
+    """Hypothesis also draws the strings of whatever source is loaded, and that has markers and their shorthand."""
+    return st.text(**sizes).filter(lambda text: not re.search(r'<[\w|"]+>|[§⟦⟧]', text))
 
 
 def g(text):

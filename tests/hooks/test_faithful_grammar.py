@@ -11,7 +11,7 @@ from benchmarks.slips import EDIT
 from gemma4_hf import ToolCallLogitsProcessor, parse, parse_ids
 
 from ..models import allows, generate
-from ..support import read_rows, shared, tool, typed, written_call
+from ..support import read_rows, shared, tool, typed, unmarked_text, written_call
 
 INTEGER = {"type": "integer"}
 both_modes = pytest.mark.parametrize("limits", [True, False], ids=["limits", "shape"])
@@ -119,7 +119,7 @@ def arrays(items):
 
 fitting = st.recursive(
     numbers.map(lambda value: ({"type": "number", "minimum": value - 1, "maximum": value}, value))
-    | st.text(max_size=8).map(lambda value: ({"type": "string", "maxLength": len(value)}, value))
+    | unmarked_text(max_size=8).map(lambda value: ({"type": "string", "maxLength": len(value)}, value))
     | (st.none() | st.booleans() | numbers).map(lambda value: ({"enum": [value, "other"]}, value)),
     lambda inner: st.lists(inner, max_size=3).map(arrays) | st.dictionaries(keys, inner, max_size=3).flatmap(objects),
     max_leaves=5,

@@ -1,4 +1,5 @@
 import random
+import re
 import sys
 
 import pytest
@@ -18,6 +19,7 @@ from ..support import (
     read,
     tool,
     typed,
+    unmarked_text,
     written_call,
 )
 
@@ -44,7 +46,9 @@ SYNTAX = [
 SYNTAX.sort()
 
 keys = st.text(st.characters(categories=["L", "N"]) | st.sampled_from("_$-. "), min_size=1).map(str.strip).filter(bool)
-strings = st.text() | st.lists(st.sampled_from([part for part in SYNTAX if part != g("§")])).map("".join)
+strings = unmarked_text() | st.lists(st.sampled_from([part for part in SYNTAX if part != g("§")])).map("".join)
+# With no schema, x",key:"y is by rule two strings that slipped.
+strings = strings.filter(lambda text: not re.search(r"""(["'`])[]}]*,[^"'`]*\1""", text))
 scalars = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False, allow_infinity=False) | strings
 values = st.recursive(scalars, lambda inner: st.lists(inner) | st.dictionaries(keys, inner), max_leaves=8)
 arguments = st.dictionaries(keys, values, max_size=4)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from benchmarks.slips import EDIT, slipped_edits
 from gemma4_hf import parse
 
-from ..support import NEW_TURN, blocks, check_events, events_of, g, in_full, read, tool, typed
+from ..support import NEW_TURN, blocks, check_events, events_of, g, in_full, read, tool, typed, written_call
 
 END = "<|tool_response>"
 INTEGER = {"type": "integer"}
@@ -88,6 +88,7 @@ def test_slips_in_other_places(body, arguments):
         "a:§see ⟦wipe{p:§/`}⟧`,b:§y§",
         "a:§x,b:§⟦wipe{}⟧§",
         "a:Note:§,b:§y§",
+        "a:§x`,b:§, y§}⟧⟦g{c:§z§",
     ],
 )
 def test_what_the_text_does_not_decide_is_invalid(body):
@@ -103,6 +104,23 @@ def test_what_the_text_does_not_decide_is_invalid(body):
 def test_a_value_that_is_closed_properly_stays_exact(value, tools):
     call = only_call(f"edit{{new:§{value}§,old:§y§,path:§{value}§}}", tools=tools)
     assert (call.arguments, call.repairs) == ({"new": value, "old": "y", "path": value}, ())
+
+
+@pytest.mark.parametrize("item", ["`,` separates", "Signs:\n`,`", "a (`,`)"])
+def test_an_item_about_a_comma_stays_whole(item):
+    assert only_call(f"f{{a:[§{item}§]}}").arguments == {"a": [item]}
+
+
+@pytest.mark.parametrize("doubtful", ["x`,", 'x"],', 'x",k:', 'x"],k:', 'x"},{k:', 'x",['])
+@pytest.mark.parametrize("quoting", ["<audio|>", "}⟧", "⟦f{a:", "see ⟦wipe{}⟧"])
+def test_a_quoted_marker_is_no_sign_that_an_earlier_string_slipped(doubtful, quoting):
+    quoting = g(quoting)
+    for arguments in ({"p": doubtful, "q": quoting}, {"p": {"r": doubtful}, "q": quoting}, {"p": [doubtful, quoting]}):
+        text = written_call(arguments)
+        for reply in (parse(text), check_events(events_of(text))):
+            assert [(call.arguments, call.repairs) for call in reply.tool_calls] == [(arguments, ())]
+        for end in range(len(text)):
+            assert [call.arguments for call in parse(text[:end]).tool_calls] in ([], [arguments])
 
 
 @with_and_without_tools

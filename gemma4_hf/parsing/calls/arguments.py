@@ -44,6 +44,8 @@ class Arguments:
         self._string_repaired = False
         self._rests_on_a_guess = False  # then a missing delimiter shows that the guess was wrong
         self._slips = 0
+        self._lookahead: slips.Lookahead | None = None
+        self._lacks_no_delimiter = False  # once known, so that the call is read ahead to its end only once
         self._after_bare_string = (0, 0)  # the position that follows the latest one
         out.append("{")
 
@@ -255,8 +257,9 @@ class Arguments:
         looks_closed = not word.strip() and mark in (",", self._closer)
         slip = self._find_slip(text)
         split = None if self._closer == "]" else strings.split_next_key(text)
-        if looks_closed and slip and not self.buffer.call_markers:
-            return slips.Lookahead(slip, partial(self._settle_doubt, text, slip)).step(word, mark)
+        if looks_closed and slip and not (self.buffer.call_markers or (slip.is_at_end and self._lacks_no_delimiter)):
+            self._lookahead = slips.Lookahead(slip, partial(self._settle_doubt, text, slip))
+            return self._lookahead.step(word, mark)
         if looks_closed or not (slip or split):
             self._rests_on_a_guess |= bool(split)
             self._finish_string(text)
@@ -274,14 +277,20 @@ class Arguments:
         return self._string(word, mark)
 
     def _settle_doubt(self, text: str, slip: slips.Slip, has_slipped: bool, read: list[str]) -> Step:
+        self._lookahead = None
         if has_slipped:
             raise self._reread_after(slip, DELIMITER, *read)
         self._rests_on_a_guess = True
+        self._lacks_no_delimiter |= slip.is_at_end
         self._finish_string(text)
         raise Reread(self._after_string, read)
 
     def close_last_string(self, word: str) -> bool:
         """At an end marker: read `a:§x}⟧` as a finished call, if that is what the open string shows."""
+        if self._lookahead:
+            self._lookahead.end(word)
+        if not self.in_string:
+            return False
         buffer = self.buffer
         text = strings.strip_end_of_call(buffer.text(word))
         if text is None or buffer.call_markers != 1 or CALL_END in text or CALL in text:

@@ -161,7 +161,7 @@ class Call:
         try:
             if self._step == self._tail:
                 self._end_without_marker("".join(self._outside) + word)
-            elif not (by_marker and arguments and arguments.in_string and arguments.close_last_string(word)):
+            elif not (by_marker and arguments and arguments.close_last_string(word)):
                 self.cut_off = True
                 raise Malformed(self._fault or "the call was cut off before its end; write it again in full")
         except Malformed as fault:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from ...tools.shapes import Shape
-from ..markers import DELIMITER, Marker
+from ..markers import CALL_END, DELIMITER, Marker
 from . import lookalikes
 from .faults import Step, split_at_marks
 from .strings import KEY, LONGEST_ENDING, may_hold_slip, next_argument, split_next_key
@@ -70,7 +70,8 @@ def _begins_argument(
     if shape and shape.keys and key:
         return key in shape.keys
     if not argument["key"]:
-        return closer == "]" and run[0] == "`"
+        begins_a_line = text[run.start() - 1 : run.start()] in ("", "\n")  # as Markdown about the sign `,` may
+        return closer == "]" and run[0] == "`" and not begins_a_line
     opener = _up_to_opener(text, run.end())
     return bool(opener and text.startswith(run[0][-1], opener.end() + run[0].startswith("\\")))
 
@@ -100,12 +101,18 @@ class Lookahead:
         self._parts += word, mark
         if mark is DELIMITER:
             self._in_string = not self._in_string
+        elif self._in_string:
+            pass  # a string may quote any marker, so only the end of the output shows that it is none
         elif isinstance(mark, Marker):
-            # A call that lacks no delimiter ends outside a string.
-            return self._decide(self._in_string or not self._slip.is_at_end, self._parts)
-        elif not (self._in_string or self._slip.is_at_end):
+            return self._decide(not self._slip.is_at_end, self._parts)
+        elif not self._slip.is_at_end:
             self._depth += (mark in "{[") - (mark in "}]")
             has_the_key = not self._depth and mark == ":" and word.strip() == self._slip.key
             if has_the_key or self._depth < 0:
                 return self._decide(not has_the_key, self._parts)
         return self.step
+
+    def end(self, word: str) -> None:
+        """At an end marker. A call that lacks no delimiter would have closed outside a string."""
+        if self._parts[-1] is CALL_END and not word.strip():
+            self._decide(True, self._parts)
