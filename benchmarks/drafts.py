@@ -16,7 +16,7 @@ from gemma4_hf.generation.drafts.guessing import Guesser
 from gemma4_hf.hooks.tracker import common_length
 from gemma4_hf.tools.tool import read_tools
 
-from .measuring import table
+from .measuring import best_of, table
 from .workloads import DELIMITER, encode, prose
 
 GOOGLE = {"do_sample": True, "temperature": 1.0, "top_k": 64, "top_p": 0.95}
@@ -110,7 +110,8 @@ def _replay(model, tokenizer, turns) -> tuple[str, str]:
 
 
 def _guessing(tokenizer, turns, filler: list[int]) -> str:
-    return f"{1000 * min(_seconds_a_guess(tokenizer, turns, filler) for _ in range(5)):.2f}"
+    (seconds,) = best_of(5, lambda: _seconds_a_guess(tokenizer, turns, filler))
+    return f"{1000 * seconds:.2f}"
 
 
 def _seconds_a_guess(tokenizer, turns, filler: list[int]) -> float:

@@ -66,6 +66,7 @@ def read_delimited(file: TextIO, columns: Columns) -> Iterator[Record]:
     is_fenced = any(map(_is_fence, start[:above]))
     is_spaced = len(header) > 1 and f"{delimiter} " in start[above - 1]
     reader = csv.reader(chain(start[above:], file), delimiter=delimiter, skipinitialspace=is_spaced, strict=True)
+    places, plain_header = columns.find(header), list(map(_plain, header))
     while True:
         line = above + reader.line_num + 1
         try:
@@ -78,10 +79,11 @@ def read_delimited(file: TextIO, columns: Columns) -> Iterator[Record]:
                 line, error=f"its quotes don't pair up by line {last}; quote the cell, and double each quote in it"
             )
             continue
-        if is_fenced and _is_fence("".join(cells)):
+        text = "".join(cells)
+        if is_fenced and _is_fence(text):
             continue
-        if "".join(cells).strip(_BLANK) and list(map(_plain, cells)) != list(map(_plain, header)):
-            yield _record(line, cells, header, columns)
+        if text.strip(_BLANK) and list(map(_plain, cells)) != plain_header:
+            yield _record(line, cells, header, places, columns)
 
 
 def _find_header(lines: list[str], columns: Columns) -> tuple[int, str, list[str]]:
@@ -104,12 +106,12 @@ def _width(cells: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells) if all(len(cell.split()) < 4 for cell in cells) else 0
 
 
-def _record(line: int, cells: list[str], header: list[str], columns: Columns) -> Record:
+def _record(line: int, cells: list[str], header: list[str], places: dict[str, int], columns: Columns) -> Record:
     if has_bad_bytes("".join(cells)):
         return Record(line, error=NOT_UNICODE)
     if "".join(cells[len(header) :]).strip():
         return Record(line, error=f"it has {len(cells)} cells, but the header has {len(header)}; quote the text")
-    found = {field: cells[index] for field, index in columns.find(header).items() if index < len(cells)}
+    found = {field: cells[index] for field, index in places.items() if index < len(cells)}
     return _decoded(line, found, columns)
 
 

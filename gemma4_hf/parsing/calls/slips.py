@@ -101,11 +101,11 @@ class Lookahead:
         self._parts += word, mark
         if mark is DELIMITER:
             self._in_string = not self._in_string
-        elif self._in_string:
-            pass  # a string may quote any marker, so only the end of the output shows that it is none
-        elif isinstance(mark, Marker):
+        if self._in_string or mark is DELIMITER:
+            return self.step  # a string may quote any marker, so only the end of the output shows that it is none
+        if isinstance(mark, Marker):
             return self._decide(not self._slip.is_at_end, self._parts)
-        elif not self._slip.is_at_end:
+        if not self._slip.is_at_end:
             self._depth += (mark in "{[") - (mark in "}]")
             has_the_key = not self._depth and mark == ":" and word.strip() == self._slip.key
             if has_the_key or self._depth < 0:
