@@ -21,6 +21,7 @@ from gemma4_hf import (
     ToolCallStart,
     parse,
 )
+from gemma4_hf.parsing.markers import MARKERS
 
 ROOT = Path(__file__).parent.parent
 NEW_TURN = "<|turn>model\n"
@@ -28,7 +29,7 @@ NEW_TURN = "<|turn>model\n"
 
 def unmarked_text(**sizes):
     """Hypothesis also draws the strings of whatever source is loaded, and that has markers and their shorthand."""
-    return st.text(**sizes).filter(lambda text: not re.search(r'<[\w|"]+>|[§⟦⟧]', text))
+    return st.text(**sizes).filter(lambda text: not any(marker in g(text) for marker in MARKERS))
 
 
 def g(text):

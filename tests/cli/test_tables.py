@@ -45,6 +45,7 @@ def test_what_spreadsheets_save(command, name, data, flags):
         ("prompt\nCafé\n".encode("mac-roman"), "--encoding"),
         (b"id,prompt\n1,Hi, you\n", "Line 2: it has 3 cells"),
         (b'id,prompt\n1,"Hi\n2,Ho\n', "quotes don't pair up by line 3"),
+        (b"id,prompt\n1,\n", "No row"),
         (b"id,prompt\n1,\n", "cell is empty"),
         (b"\n", "no rows"),
         (b"prompt\n", "no rows"),
@@ -96,3 +97,10 @@ def test_a_row_with_an_empty_cell_keeps_its_id(command):
     Path("a.csv").write_text("id,text\n7,\n")
     row = json.loads(command("parse", "a.csv").out)
     assert row["id"] == "7" and "'text' cell is empty" in row["error"]
+
+
+def test_a_batch_answers_to_a_response_schema(command):
+    write_sums(2)
+    Path("schema.json").write_text('{"const": {"done": true}}')
+    assert command(*ARGUMENTS, "--tool-choice", "none", "--response-schema", "schema.json").code == 0
+    assert [json.loads(row["content"]) for row in read_rows(OUT)] == [{"done": True}] * 2

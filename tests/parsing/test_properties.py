@@ -47,8 +47,8 @@ SYNTAX.sort()
 
 keys = st.text(st.characters(categories=["L", "N"]) | st.sampled_from("_$-. "), min_size=1).map(str.strip).filter(bool)
 strings = unmarked_text() | st.lists(st.sampled_from([part for part in SYNTAX if part != g("§")])).map("".join)
-# With no schema, x",key:"y is by rule two strings that slipped.
-strings = strings.filter(lambda text: not re.search(r"""(["'`])[]}]*,[^"'`]*\1""", text))
+# With no schema, x",key:"y and x`,`y are by rule two strings that slipped.
+strings = strings.filter(lambda text: not re.search(r"""(["'`])[]}]*,[^"'`]*:[^"'`]*\1|`,`""", text))
 scalars = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False, allow_infinity=False) | strings
 values = st.recursive(scalars, lambda inner: st.lists(inner) | st.dictionaries(keys, inner), max_leaves=8)
 arguments = st.dictionaries(keys, values, max_size=4)
@@ -105,10 +105,18 @@ def test_we_agree_with_transformers_on_well_formed_output(real_tokenizer, argume
 )
 @pytest.mark.parametrize("unit", ["[", "<", "1", " ", ",a", "}", "§", "\ncall:f{}"])
 def test_hostile_shapes_take_a_linear_number_of_steps(start, unit):
-    """Counts function calls. The benchmarks time the same shapes at a megabyte."""
+    check_linear(start, unit)
+
+
+def test_a_call_full_of_doubtful_strings_is_read_ahead_once():
+    check_linear("⟦f{a:[", '§x",§,', "1]}⟧")
+
+
+def check_linear(start, unit, end=""):
+    """Counts function calls. The benchmarks time the hostile shapes at a megabyte."""
 
     def steps(count):
-        text, calls = g(start + unit * count), []
+        text, calls = g(start + unit * count + end), []
         sys.setprofile(lambda *_: calls.append(None))
         try:
             events_of(text[at : at + 7] for at in range(0, len(text), 7))
