@@ -20,7 +20,7 @@ SECTIONS = {
     "chat": hooks.chat_reading,
     "passes": lambda: drafts.passes(tokenizer, options.data),
     "turns": lambda: drafts.turns(tokenizer, options.data),
-    "accuracy": lambda: accuracy.accuracy(tokenizer),
+    "accuracy": lambda: accuracy.accuracy(tokenizer, options.data),
 }
 
 command = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -6,13 +6,13 @@ from pathlib import Path
 
 from gemma4_hf import parse
 
-from .measuring import table
-from .slips import EDIT, slipped_edits
+from .measuring import read_rows, table
+from .slips import EDIT, slipped_edits, twice_slipped_edits
 
 CASES = Path(__file__).parent.parent / "tests" / "cases.jsonl"
 
 
-def accuracy(tokenizer) -> None:
+def accuracy(tokenizer, data: Path) -> None:
     def ours(row):
         reply = parse(row["text"], prompt=row["prompt"], tools=row["tools"])
         return (
@@ -31,17 +31,27 @@ def accuracy(tokenizer) -> None:
             False,
         )
 
-    rows = [json.loads(line) for line in CASES.read_text(encoding="utf-8").splitlines()]
+    rows = read_rows(CASES)
     parsers = {"`parse`": ours, "`parse_response`": theirs}
     _tally(f"{len(rows)} cases", parsers, rows)
-    for title, tools in (("with", [{"type": "function", "function": EDIT}]), ("without", None)):
-        edits = [_as_row(text, meant, tools) for text, meant in slipped_edits(1000)]
-        _tally(f"1,000 edits with a slip put in, {title} `tools`", parsers, edits)
+    unmarked = read_rows(data / "unmarked.jsonl")
+    _tally(f"{len(unmarked)} real calls with no marker", parsers, list(map(_unmarked_row, unmarked)))
+    for slips, edits in (("a slip", slipped_edits), ("two slips", twice_slipped_edits)):
+        for title, tools in (("with", [{"type": "function", "function": EDIT}]), ("without", None)):
+            rows = [_as_row(text, "edit", meant, tools) for text, meant in edits(1000)]
+            _tally(f"1,000 edits with {slips} put in, {title} `tools`", parsers, rows)
 
 
-def _as_row(text: str, meant: dict, tools) -> dict:
-    expect = {"reasoning": None, "content": "", "tool_calls": [{"name": "edit", "arguments": meant}]}
+def _as_row(text: str, name: str, meant: dict | None, tools) -> dict:
+    expect = {"reasoning": None, "content": "", "tool_calls": [{"name": name, "arguments": meant}]}
     return {"text": text, "prompt": "<|turn>model\n", "tools": tools, "expect": expect}
+
+
+def _unmarked_row(row: dict) -> dict:
+    """With only the tools' names, so that the arguments are compared as they were written."""
+    names = [{"type": "function", "function": {"name": tool["function"]["name"]}} for tool in row["tools"]]
+    has_arguments = row.get("arguments") is not None
+    return _as_row(row["text"], row["name"], row.get("arguments"), names if has_arguments else row["tools"])
 
 
 def _tally(title: str, parsers: dict, rows: list[dict]) -> None:

@@ -1,5 +1,6 @@
 """Edits of real code and Markdown, each with one slip put in: a string closed by something other than its delimiter."""
 
+import json
 import random
 import sysconfig
 from collections.abc import Iterator
@@ -40,3 +41,24 @@ def slipped_edits(count: int, seed: int = 0) -> Iterator[tuple[str, dict]]:
         (closers[rng.choice(_KEYS)],) = rng.choices(list(CLOSERS), list(CLOSERS.values()))
         written = ",".join(f"{key}:{DELIMITER}{value}{closers[key]}" for key, value in meant.items())
         yield f"<|tool_call>call:edit{{{written}}}<tool_call|><|tool_response>", meant
+
+
+# How a model goes on after a slip: what it writes for `,key:§value§`, where % is the look-alike that it has just used.
+DRIFTS = [',{key}":"{json}"', ',"{key}":§{value}§', ", {key}: %{value}§", ",\n{key}:§{value}§", ",{key}=§{value}§"]
+
+
+def twice_slipped_edits(count: int, seed: int = 0) -> Iterator[tuple[str, dict]]:
+    """The same, with one drift put in after the slip."""
+    rng = random.Random(seed)
+    for _, meant in slipped_edits(count, seed):
+        (closer,) = rng.choices(list(CLOSERS)[:-1], list(CLOSERS.values())[:-1])
+        members = [f",{key}:§{{value}}§" for key in _KEYS]
+        slipped = rng.randrange(len(_KEYS) - 1)
+        members[slipped : slipped + 2] = members[slipped][:-1] + "%", rng.choice(DRIFTS)
+        written = "".join(
+            member.replace("§", DELIMITER)
+            .replace("%", closer)
+            .format(key=key, value=value, json=json.dumps(value)[1:-1])
+            for member, (key, value) in zip(members, meant.items(), strict=True)
+        )
+        yield f"<|tool_call>call:edit{{{written[1:]}}}<tool_call|><|tool_response>", meant

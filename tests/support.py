@@ -70,7 +70,7 @@ def google_template(version):
     )
 
 
-def tool(name="f", required=(), **properties):
+def tool(name="f", /, required=(), **properties):
     return {"name": name, "parameters": {"type": "object", "properties": properties, "required": list(required)}}
 
 

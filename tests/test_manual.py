@@ -51,7 +51,9 @@ def test_the_table_of_repairs_is_true_and_whole():
     rows = rows_under("Repairs")
     assert {row[0] for row in rows} == {value for name, value in vars(faults).items() if name.isupper()}
     for name, written, arguments, *_ in rows:
-        (call,) = read(written, tools=[tool(s={"type": "string"}, n={"type": "integer"})]).tool_calls
+        (call,) = read(
+            written, tools=[tool(s={"type": "string"}, n={"type": "integer"}, l={"type": "array"})]
+        ).tool_calls
         assert (call.repairs, typed(call.arguments)) == ((name,), typed(json.loads(arguments)))
 
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from ..parsing.calls.call import CallRules
 from ..parsing.calls.faults import MISSING_OPEN_MARKER
 from ..parsing.markers import (
     CALL,
@@ -66,7 +67,7 @@ def is_reasoning_end(input_ids: Sequence[int]) -> bool:
 
 
 def _read(kind: type[Turn], pieces: list[str], strict: bool) -> Reply:
-    turn = kind(discard, guess_prompt(pieces), None, strict)
+    turn = kind(discard, guess_prompt(pieces), None, CallRules(strict))
     turn.feed(pieces)
     return turn.finish(from_ids=False)
 

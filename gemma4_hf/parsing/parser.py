@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..tools.tool import Tool, ToolSpecs, read_tools
+from .calls.call import CallRules
 from .endings import Endings
 from .events import Event
 from .ids import IdReader
@@ -36,7 +37,7 @@ class Parser:
     ) -> None:
         vocabulary = None if tokenizer is None else vocabulary_of(tokenizer)
         self._events: list[Event] = []
-        self._turn = Turn(self._events.append, as_prompt(prompt, vocabulary), read_tools(tools), strict)
+        self._turn = Turn(self._events.append, as_prompt(prompt, vocabulary), read_tools(tools), CallRules(strict))
         self._ids = None if vocabulary is None else IdReader(self._turn, vocabulary, _endings_of(tokenizer))
         self._unfinished_marker = ""
         self._from_ids = False
@@ -106,7 +107,7 @@ def parse(text: str, *, prompt: str | None = None, tools: ToolSpecs | None = Non
         if prompt.endswith(TURN):
             prompt, pieces[0] = f"{prompt}model\n", pieces[0].partition("\n")[2]
     start = guess_prompt(pieces) if prompt is None else as_prompt(prompt, None)
-    turn = Turn(discard, start, read_tools(tools), strict)
+    turn = Turn(discard, start, read_tools(tools), CallRules(strict))
     turn.feed(pieces)
     return turn.finish(from_ids=False)
 
@@ -128,7 +129,7 @@ def parse_ids(
         )  # and "model\n"
         prompt, ids = known[:end], ids[end:]
     start = guess_prompt(pieces) if prompt is None else as_prompt(prompt, vocabulary)
-    return read_ids(ids, vocabulary, start, read_tools(tools), endings, strict)
+    return read_ids(ids, vocabulary, start, read_tools(tools), endings, CallRules(strict))
 
 
 def read_ids(
@@ -137,9 +138,9 @@ def read_ids(
     prompt: Prompt,
     tools: list[Tool] | None,
     endings: Endings,
-    strict: bool = False,
+    rules: CallRules,
 ) -> Reply:
-    reader = IdReader(Turn(discard, prompt, tools, strict, stop_strings=endings.stop_strings), vocabulary, endings)
+    reader = IdReader(Turn(discard, prompt, tools, rules, stop_strings=endings.stop_strings), vocabulary, endings)
     for token_id in ids:
         reader.feed(token_id)
     reader.close()

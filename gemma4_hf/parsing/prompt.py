@@ -1,5 +1,6 @@
 """What the prompt says about the output that follows it."""
 
+import re
 from dataclasses import dataclass
 from itertools import takewhile
 
@@ -20,12 +21,13 @@ from .markers import (
 )
 
 _DECLARATION = "declaration:"
+_keys = re.compile(r"[{,]([\w.-]+):(?=\{)").findall
 
 
 @dataclass(frozen=True, slots=True)
 class Prompt:
     prefill: tuple[str, ...] = ()  # the pieces of the model's turn that are already written
-    declared: frozenset[str] | None = None  # the tools' names, if the prompt is whole
+    declared: dict[str, frozenset[str]] | None = None  # each tool's name and keys, if the prompt is whole
     tokens: int | None = None
 
 
@@ -79,11 +81,15 @@ def _prefill(pieces: list[str]) -> tuple[str, ...]:
     return (text, *pieces[start + len(header) :]) if role == "model" else ()
 
 
-def _declared(pieces: list[str]) -> frozenset[str]:
-    heads = ("".join(_text_run(pieces, index + 1)) for index, piece in enumerate(pieces) if piece is TOOL)
-    return frozenset(
-        head.removeprefix(_DECLARATION).partition("{")[0] for head in heads if head.startswith(_DECLARATION)
-    )
+def _declared(pieces: list[str]) -> dict[str, frozenset[str]]:
+    declared = {}
+    for start in (index + 1 for index, piece in enumerate(pieces) if piece is TOOL):
+        following = (pieces[index] for index in range(start, len(pieces)))
+        text = "".join(takewhile(lambda piece: piece is DELIMITER or not isinstance(piece, Marker), following))
+        if text.startswith(_DECLARATION):
+            name = text.removeprefix(_DECLARATION).partition("{")[0]
+            declared[name] = frozenset(_keys(text)) - {"parameters", "properties"}
+    return declared
 
 
 def _text_run(pieces: list[str], start: int) -> list[str]:

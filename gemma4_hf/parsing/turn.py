@@ -5,12 +5,13 @@ left for the next state. Text that can't be placed yet waits in `_held`, until m
 """
 
 import re
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 
 from ..tools.shapes import Shape
 from ..tools.tool import Tool
 from . import foreign
-from .calls.call import Call
+from .calls.call import Call, CallRules
+from .calls.faults import BARE_STRING, PARENTHESES
 from .channel import Channel
 from .endings import StoppingChannel
 from .events import ContentDelta, Emit, Finish, ReasoningDelta, ToolCallError
@@ -19,6 +20,7 @@ from .memory import pack
 from .prompt import Prompt
 from .reply import FinishReason, InvalidCall, Reply, ToolCall
 from .unmarked import Fences, Opening
+from .whole_answer import REASON, Declared, WholeAnswer
 
 _State = Callable[[str], str | None]
 _LABEL_LINE = LABEL + "\n"
@@ -39,7 +41,7 @@ class Turn:
         emit: Emit,
         prompt: Prompt,
         tools: list[Tool] | None,
-        strict: bool,
+        rules: CallRules,
         row: int = 0,
         stop_strings: tuple[str, ...] = (),
     ) -> None:
@@ -52,9 +54,9 @@ class Turn:
         self._prompt_tokens = prompt.tokens
         self._emit: Emit = discard
         self._row = row
-        self._strict = strict
+        self._rules, strict = rules, rules.strict
         self._shapes = {tool.name: Shape([tool.parameters], tool.parameters, typed=not strict) for tool in tools or ()}
-        self._declared: Collection[str] | None = ()
+        self._declared: Declared | None = {}
         self._reasoning = Channel(ReasoningDelta, discard, row)
         self._content = Channel(ContentDelta, discard, row)
         if stop_strings:
@@ -66,13 +68,16 @@ class Turn:
         self._held: list[str] = []
         self._closing_tags: tuple[str, ...] = ()
         self._block_closer = self._block_ending = ""  # of a block that may hold a call in a foreign syntax
+        self._whole_answer: WholeAnswer | None = None  # while the answer may be a call
+        self._has_answered = False
         self._raw: list[str] = []
         self._calls: list[ToolCall | InvalidCall] = []
         self._started_calls = 0
         self._just_after_call = self._cut_off = False
         self._resume(prompt.prefill, emit)
         if not strict:
-            self._declared = prompt.declared if tools is None else self._shapes.keys()
+            given = {name: shape.keys for name, shape in self._shapes.items()}
+            self._declared = prompt.declared if tools is None else given
 
     def _resume(self, prefill: Iterable[str], emit: Emit) -> None:
         """Read the prefill in silence, and keep only the state it leads to."""
@@ -91,6 +96,8 @@ class Turn:
         self._started_calls = 0
         self._just_after_call = False
         if open_call:
+            if open_call.pieces[0] is not CALL:
+                self._enter_call(marked=True).begin_under_shared_marker()
             self.feed(open_call.pieces)
         self._raw.clear()
 
@@ -157,6 +164,9 @@ class Turn:
 
     def _end(self, by_marker: bool) -> None:
         self._settle(None)
+        if self._whole_answer:
+            self._judge_whole_answer(self._whole_answer, is_whole=True, by_marker=by_marker)
+            self._settle(None)
         while call := self.call:
             call.end(by_marker)
             self._cut_off = call.cut_off
@@ -192,6 +202,11 @@ class Turn:
             return
         if self._held:
             self._settle(marker)
+        if answer := self._whole_answer:
+            if answer.takes(marker):
+                return
+            self._judge_whole_answer(answer, is_whole=False, by_marker=True)
+            self._settle(marker)
         # The text after a call, once reread, may hold another call that lost its marker.
         while call := self.call:
             call.read_marker(marker)
@@ -205,7 +220,7 @@ class Turn:
         elif self._in_thought and (marker is THOUGHT_END or marker is CALL):
             self._in_thought = self._just_after_call = False
             self._state = self._blank
-        if marker is CALL:
+        if marker is CALL and not self._is_past_its_call():
             self._enter_call(marked=True)
 
     def _settle(self, marker: Marker | None) -> None:
@@ -227,7 +242,7 @@ class Turn:
         elif text in self._closing_tags:
             self._closing_tags, text = (), ""
         else:
-            self._state = self._mid_line
+            self._state, self._has_answered = self._mid_line, True
         self._read_text(text)
         self._settle(marker)
 
@@ -286,6 +301,8 @@ class Turn:
         return rest
 
     def _line_start(self, text: str) -> str | None:
+        if self._is_past_its_call():
+            return None
         line = self._take_held(text)
         opening = Opening(line, self._declared) if self._declared is None or self._declared else None
         if opening and (opening.name or opening.possible) and not self._fences.is_open():
@@ -310,6 +327,9 @@ class Turn:
             self._held.append(line)
             return None
         self._closing_tags, self._state = (), self._mid_line
+        if self._declared and not (self._has_answered or self._calls or self._content.started):
+            self._whole_answer, self._state = WholeAnswer(self._declared), self._in_whole_answer
+        self._has_answered = True
         return line
 
     def _mid_line(self, text: str) -> str | None:
@@ -337,21 +357,72 @@ class Turn:
         return rest
 
     def _leave_block(self, block: str) -> None:
-        call = foreign.read_block(block, self._declared or ())
-        self._state, self._just_after_call = self._mid_line, bool(call)
-        if call:
-            self._calls.append(call)
-            self._emit(ToolCallError(None, call, self._row))
+        self._state = self._mid_line
+        if call := foreign.read_block(block, self._declared or ()):
+            self._report(call)
         else:
+            self._just_after_call = False
             self._write(block)
+
+    def _report(self, call: InvalidCall) -> None:
+        self._calls.append(call)
+        self._just_after_call = True
+        self._emit(ToolCallError(None, call, self._row))
+
+    def _in_whole_answer(self, text: str) -> None:
+        assert self._whole_answer
+        if not self._whole_answer.add(text):
+            self._read_as_prose(self._whole_answer)
+
+    def _judge_whole_answer(self, answer: WholeAnswer, is_whole: bool, by_marker: bool) -> None:
+        verdict = answer.verdict(is_whole)
+        if verdict == "call" and self._is_readable(answer, by_marker):
+            self._whole_answer = None
+            self._enter_call(marked=False).begin_unmarked(answer.opening, answer.name)
+            self._reread(answer.arguments)
+        elif verdict == "prose" or (verdict == "call" and not answer.is_plainly_an_attempt):
+            self._read_as_prose(answer)
+        else:
+            self._whole_answer, self._state = None, self._blank
+            self._report(InvalidCall("".join(answer.pieces).rstrip(), REASON, answer.name.removeprefix("call:")))
+            self._just_after_call = by_marker or not is_whole
+
+    def _is_readable(self, answer: WholeAnswer, by_marker: bool) -> bool:
+        """Tried in silence, since the events of a call can't be taken back. In Python, a bare word is a variable."""
+        trial = Turn(discard, Prompt(), None, CallRules())
+        trial._shapes, trial._declared = self._shapes, {}
+        trial._enter_call(marked=False).begin_unmarked(answer.opening, answer.name)
+        trial._reread(answer.arguments)
+        trial._end(by_marker)
+        reply = trial.reply
+        is_one_call = len(reply.tool_calls) == 1 and not (reply.invalid_calls or reply.content)
+        return is_one_call and not {PARENTHESES, BARE_STRING} <= set(reply.tool_calls[0].repairs)
+
+    def _read_as_prose(self, answer: WholeAnswer) -> None:
+        self._whole_answer, self._state = None, self._mid_line
+        self._reread(answer.pieces)
+
+    def _reread(self, pieces: list[str]) -> None:
+        for piece in pieces:
+            if type(piece) is Marker:
+                self._read_marker(piece)
+            else:
+                self._read_text(piece)
 
     # Calls
 
+    def _is_past_its_call(self) -> bool:
+        """Where only one call is allowed, the turn ends as soon as anything follows it."""
+        if self._rules.only_one and self._calls:
+            self._stop()
+        return self.has_stopped
+
     def _enter_call(self, marked: bool) -> Call:
         self._content.release()
-        self.call = Call(self._emit, self._row, self._started_calls, self._shapes, self._strict, marked)
+        self.call = Call(self._emit, self._row, self._started_calls, self._shapes, self._rules, marked)
         self._closing_tags = ()
-        self._state_after_call = self._mid_line if self._state == self._mid_line else self._blank
+        is_mid_line = self._state == self._mid_line and not self._rules.only_one
+        self._state_after_call = self._mid_line if is_mid_line else self._blank
         self._state = self._in_call if marked else self._in_unmarked_call
         return self.call
 
@@ -370,6 +441,6 @@ class Turn:
         self._started_calls += call.name is not None
         self._just_after_call = True
         self.call, self._state = None, self._state_after_call
-        if call.shares_marker:
+        if call.shares_marker and not self._is_past_its_call():
             self._enter_call(marked=True).begin_under_shared_marker()
         return call.leftover

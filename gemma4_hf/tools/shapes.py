@@ -35,8 +35,9 @@ class Shape:
 
     @cached_property
     def required(self) -> frozenset[str]:
-        lists = (branch.get("required") for branch in self._of_type("object"))
-        return frozenset(key for keys in lists if isinstance(keys, list) for key in keys if isinstance(key, str))
+        """The keys that every alternative requires."""
+        each = [_required(branch) for branch in self._of_type("object")]
+        return frozenset.intersection(*each) if each else frozenset()
 
     @cached_property
     def _positions(self) -> int:
@@ -53,6 +54,11 @@ class Shape:
             )
         return self._inner[key]
 
+    def expects(self, key: str) -> bool:
+        """Where a schema lists properties and says nothing of others, another key is taken to be an invented one."""
+        objects = self._of_type("object")
+        return not objects or key in self.keys or any(_is_open(one) or key in _required(one) for one in objects)
+
     def item(self, index: int) -> "Shape":
         index = min(index, self._positions)
         if index not in self._inner:
@@ -64,6 +70,17 @@ class Shape:
 
     def _of_type(self, name: str) -> list[Branch]:
         return [branch for branch in self._branches if branch.get("type", name) == name]
+
+
+def _required(branch: Branch) -> frozenset[str]:
+    keys = branch.get("required")
+    return frozenset(key for key in keys if isinstance(key, str)) if isinstance(keys, list) else frozenset()
+
+
+def _is_open(branch: Branch) -> bool:
+    if "patternProperties" in branch or branch.get("unevaluatedProperties"):
+        return True
+    return branch.get("additionalProperties", not branch.get("properties")) is not False
 
 
 def _undeclared(branch: Branch, key: str) -> Any:

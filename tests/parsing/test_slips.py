@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.slips import EDIT, slipped_edits
+from benchmarks.slips import EDIT, slipped_edits, twice_slipped_edits
 from gemma4_hf import parse
 
 from ..support import NEW_TURN, blocks, check_events, events_of, g, in_full, read, tool, typed, written_call
@@ -88,7 +88,10 @@ def test_slips_in_other_places(body, arguments):
         "a:§see ⟦wipe{p:§/`}⟧`,b:§y§",
         "a:§x,b:§⟦wipe{}⟧§",
         "a:Note:§,b:§y§",
-        "a:§x`,b:§, y§}⟧⟦g{c:§z§",
+        "a:§x`,b:§, see ⟦wipe{}⟧§",
+        'a:§the `-c`,b":"y"',
+        "a:§x = 1, b: `y§",
+        "a:§x` n:3",
     ],
 )
 def test_what_the_text_does_not_decide_is_invalid(body):
@@ -124,14 +127,38 @@ def test_a_quoted_marker_is_no_sign_that_an_earlier_string_slipped(doubtful, quo
 
 
 @with_and_without_tools
-def test_real_edits_are_never_wrong_and_mostly_exact(tools):
+@pytest.mark.parametrize(("edits", "least"), [(slipped_edits, 970), (twice_slipped_edits, 950)])
+def test_real_edits_are_never_wrong_and_mostly_exact(tools, edits, least):
     rng, exact = random.Random(0), 0
-    for text, meant in slipped_edits(1000):
+    for text, meant in edits(1000):
         reply = parse(text, tools=tools)
         assert in_full(check_events(events_of(blocks(text, rng), tools=tools))) == in_full(reply)
         assert [call.arguments for call in reply.tool_calls] in ([], [meant]), text
         exact += len(reply.tool_calls)
-    assert exact >= 930
+    assert exact >= least
+
+
+@pytest.mark.parametrize("tools", [None, [tool("save", body={"type": "string"}, path={"type": "string"})]])
+@pytest.mark.parametrize("closer", ["`", '"'])
+@pytest.mark.parametrize(
+    "drift",
+    [',path":"a.py"', ", path: `a.py§", ',"path":"a.py"', ',\n  "path": §a.py§\n', ",path=§a.py§", ",path='a.py'"],
+)
+def test_a_second_slip_after_a_lookalike(drift, closer, tools):
+    assert only_call(f"save{{body:§x = 1{closer}{drift}}}", tools=tools).arguments == {"body": "x = 1", "path": "a.py"}
+
+
+def test_after_a_slip_a_model_may_go_on_in_json():
+    assert only_call('f{a:§x`,"b":["y","z"],"c":"1\\n2"}').arguments == {"a": "x", "b": ["y", "z"], "c": "1\n2"}
+
+
+def test_a_required_key_that_a_string_has_swallowed_is_reported():
+    assert not read(f"⟦edit{{new:§`x`, old: y§,path:§a§}}⟧{END}", tools=[EDIT]).tool_calls
+
+
+def test_the_call_after_a_repaired_one_survives():
+    calls = read(f"⟦f{{a:§x`,b:§, y§}}⟧⟦g{{c:§z§}}⟧{END}").tool_calls
+    assert [call.arguments for call in calls] == [{"a": "x", "b": ", y"}, {"c": "z"}]
 
 
 PIECES = [*"`\"'\\,:{}[] x1\n", '"""', "```", ",old:", ",path:", ",n:1", "},{new:", "§", "§", "§,old:§", "}⟧", "⟦f{"]

@@ -3,8 +3,9 @@
 import json
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from string import punctuation
+from typing import Any, NamedTuple
 
 from ...tools.shapes import Shape
 from ...tools.tool import is_tool_name
@@ -14,7 +15,8 @@ from ..memory import SHORT, DeltaCache, pack
 from ..reply import InvalidCall, ToolCall
 from . import faults
 from .arguments import Arguments
-from .faults import Malformed, Reread, Step, split_at_marks
+from .faults import Doubtful, Malformed, Reread, Step, split_at_marks
+from .readings import Doubt
 from .skipping import Skipper
 
 _continues_arguments = re.compile(r"\s*[][{}(),:]|[\w.$-]{1,64}[:=]").match
@@ -22,6 +24,14 @@ _PREFIX = "call:"
 _next_call = re.compile(r"[\s,;]*(call:[\w.:/-]+)").fullmatch
 _FORM = "write call:name{key:value}"
 _TEXT_AFTER_BRACES = "text follows the closing brace; put every argument inside the braces"
+
+
+class CallRules(NamedTuple):
+    """What is asked of a turn's calls, beside being readable."""
+
+    strict: bool = False  # no repairs
+    find_fault: Callable[[str, dict[str, Any]], str | None] | None = None  # given a call's name and arguments
+    only_one: bool = False
 
 
 def new_call_id() -> str:
@@ -32,7 +42,7 @@ class Call:
     """Reads a call's text and markers until it is over, emitting its events on the way."""
 
     def __init__(
-        self, emit: Emit, row: int, index: int, shapes: Mapping[str, Shape | None], strict: bool, marked: bool = True
+        self, emit: Emit, row: int, index: int, shapes: Mapping[str, Shape], rules: CallRules, marked: bool = True
     ) -> None:
         self.pieces: list[str] = [CALL] if marked else []
         self.name: str | None = None
@@ -45,13 +55,14 @@ class Call:
         self._index = index
         self._deltas = DeltaCache(lambda text: ToolCallDelta(index, text, row))
         self._shapes = shapes
-        self._strict = strict
+        self._rules = rules
         self._marked = marked
         self._id = new_call_id()
         self._step: Step = self._head
         self._word: list[str] = []  # text since the last mark
         self._outside: list[str] = []  # text before the arguments, and then after them
         self._arguments: Arguments | None = None
+        self._doubt: Doubt | None = None
         self._unsent: list[str] = []
         self._sent: list[str] = []
         self._repairs: list[str] = [] if marked else [faults.MISSING_OPEN_MARKER]
@@ -77,9 +88,7 @@ class Call:
         if parts:
             if word:
                 parts[0] = self._take_word() + parts[0]
-            self._take_steps(parts)
-            if self.result:
-                self.leftover += rest
+            self._take_steps(parts, rest)
         if rest:
             word.append(rest)
 
@@ -102,27 +111,38 @@ class Call:
         self._word.clear()
         return word
 
-    def _take_steps(self, words_and_marks: list[str]) -> None:
+    def _take_steps(self, words_and_marks: list[str], last_word: str = "") -> None:
         while words_and_marks:
             parts = iter(words_and_marks)
             try:
-                return self._run_steps(parts)
+                return self._run_steps(parts, last_word)
             except Reread as again:
-                self._step, words_and_marks = again.step, [*again.parts, *parts]
+                self._resume(again.step)
+                words_and_marks = [*again.parts, *parts]
 
-    def _run_steps(self, parts: Iterator[str]) -> None:
+    def _resume(self, step: Step) -> None:
+        if self._doubt:  # it has settled the arguments, one way or the other
+            self._doubt = self._arguments = None
+        self._step = step
+
+    def _run_steps(self, parts: Iterator[str], last_word: str) -> None:
         step: Step | None = self._step
         for word in parts:
             mark = next(parts)
             try:
                 step = step(word, mark)  # type: ignore[misc]
+            except Doubtful as doubtful:
+                assert self._arguments
+                self._arguments.in_string = False
+                self._doubt = Doubt(self._arguments, doubtful.text, mark)
+                step = self._doubt.step
             except Malformed as fault:
                 self._fault = fault.reason
-                self._arguments = None
+                self._doubt = self._arguments = None
                 raw = "".join(self.pieces)
                 step = Skipper(fault.inside, has_quoted_a_call=CALL_END in raw or CALL in raw[1:]).step(word, mark)
             if step is None:
-                return self._stop_at(mark, list(parts))
+                return self._stop_at(mark, [*parts, last_word])
         self._step = step  # type: ignore[assignment]
 
     def _stop_at(self, mark: str, unread: list[str]) -> None:
@@ -139,7 +159,7 @@ class Call:
         arguments, unsent = self._arguments, self._unsent
         if arguments and arguments.in_string and (certain := arguments.stream(self._take_word())):
             unsent.append(certain)
-        if not unsent or (arguments and unsent[-1] is arguments.latest_key):
+        if not unsent or (arguments and (unsent[-1] is arguments.latest_key or self._doubt or arguments.may_rewrite)):
             return
         text = "".join(unsent)
         unsent.clear()
@@ -156,21 +176,29 @@ class Call:
 
     def end(self, by_marker: bool) -> None:
         """The output is over, with an end marker or without."""
-        word = self._take_word()
-        arguments = self._arguments
+        word, arguments = self._take_word(), self._arguments
+        if by_marker and arguments and arguments.in_string:
+            self._doubt, word = Doubt.at_end(arguments, arguments.buffer.text(word)), ""
         try:
-            if self._step == self._tail:
-                self._end_without_marker("".join(self._outside) + word)
-            elif not (by_marker and arguments and arguments.close_last_string(word)):
+            if self._doubt:
+                self._doubt.end(word, by_marker)
+            if self._step != self._tail:
                 self.cut_off = True
                 raise Malformed(self._fault or "the call was cut off before its end; write it again in full")
+            self._end_without_marker("".join(self._outside) + word)
         except Malformed as fault:
             self._fault = fault.reason
         except Reread as again:
-            self._step = again.step
-            self._take_steps(again.parts)
+            self._resume(again.step)
+            self._take_steps(again.parts, word)
+            self._word.append(word)
             return None if self.result else self.end(by_marker)
         self._conclude()
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether a string that seems closed may have ended earlier."""
+        return self._doubt is not None
 
     def _head(self, word: str, mark: str) -> Step:
         self._outside.append(word)
@@ -242,18 +270,19 @@ class Call:
         self.leftover = text
 
     def _conclude(self) -> None:
-        self._arguments = None
+        self._doubt = self._arguments = None
+        self.flush()
         repairs = tuple(dict.fromkeys(self._repairs))
-        if self._strict and repairs and not self._fault:
+        if self._rules.strict and repairs and not self._fault:
             self._fault = f"the call is not well-formed ({', '.join(repairs)}); {_FORM} with delimited strings"
-        if self._fault or self.name is None:
-            self.flush()
-            raw = "".join(self.pieces).removesuffix(self.leftover)
-            self.result = InvalidCall(raw, self._fault or _FORM, self.name)
-            self._emit(ToolCallError(None if self.name is None else self._index, self.result, self._row))
-        else:
-            self._unsent.append("}")
-            self.flush()
+        if self.name is not None and not self._fault:
             # Loading what was streamed makes the deltas and the arguments agree by construction.
-            self.result = ToolCall(self._id, self.name, json.loads("".join(self._sent)), repairs)
-            self._emit(ToolCallEnd(self._index, self.result, self._row))
+            arguments = json.loads("".join([*self._sent, "}"]))
+            self._fault = self._rules.find_fault(self.name, arguments) if self._rules.find_fault else None
+            if not self._fault:
+                self._send("}")
+                self.result = ToolCall(self._id, self.name, arguments, repairs)
+                self._emit(ToolCallEnd(self._index, self.result, self._row))
+                return
+        self.result = InvalidCall("".join(self.pieces).removesuffix(self.leftover), self._fault or _FORM, self.name)
+        self._emit(ToolCallError(None if self.name is None else self._index, self.result, self._row))

@@ -1,4 +1,4 @@
-"""The two outcomes for a malformed call: a named repair, or `Malformed`."""
+"""The two outcomes for a malformed call, a named repair or `Malformed`, and how a step signals them."""
 
 import re
 from collections.abc import Callable
@@ -24,11 +24,14 @@ CALL_PREFIX = "call_prefix"
 MISSING_OPEN_MARKER = "missing_open_marker"
 SCHEMA_STRING = "schema_string"
 SCHEMA_SCALAR = "schema_scalar"
+SCHEMA_LIST = "schema_list"
+SCHEMA_ITEM = "schema_item"
 
 # A call is read in steps. Each takes a *mark* (punctuation or a marker) with the *word* before it,
 # and returns the step for the next mark, or None when the call is over.
 Step = Callable[[str, str], Optional["Step"]]
-split_at_marks = re.compile(r"""([][{}(),:="'`\\])""").split
+MARK = re.compile(r"""([][{}(),:="'`\\])""")
+split_at_marks = MARK.split
 
 
 class Malformed(Exception):
@@ -40,6 +43,13 @@ class Malformed(Exception):
     def __init__(self, reason: str, inside: str | None = None) -> None:
         self.reason = reason
         self.inside = inside
+
+
+class Doubtful(Exception):
+    """The delimiter that is the current mark may not be where this string ends."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
 
 
 class Reread(Exception):

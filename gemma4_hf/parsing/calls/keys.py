@@ -1,13 +1,60 @@
-"""Keys that hold punctuation."""
+"""Keys that are more than a plain word: delimited, quoted, or with punctuation in them."""
 
 import re
 from collections.abc import Callable
+from functools import partial
 
 from ...tools.shapes import Shape
+from ..markers import DELIMITER
 from . import faults, lookalikes, values
-from .faults import Reread, Step
+from .faults import Malformed, Reread, Step
+from .loose import Quoted
+from .strings import STRAY_DELIMITER
 
 _stray_quote = re.compile(r'(?<=\D)(?:\\?"|`)\Z').search  # after a digit, it may stand for inches
+_ALLOWED_IN_KEYS = frozenset("[]()\"'`\\")
+
+
+class Key:
+    """Reads a key and its separator, and hands the key to `then`. One that `is_doubtful` needs a real colon."""
+
+    def __init__(self, repairs: list[str], then: Callable[[str], Step], is_doubtful: bool = False) -> None:
+        self._repairs = repairs
+        self._then = then
+        self._is_doubtful = is_doubtful
+        self._parts: list[str] = []
+
+    def step(self, word: str, mark: str) -> Step:
+        if mark is DELIMITER and not word.strip():
+            return self._delimited
+        if mark in ('"', "'", "`") and not word.strip():
+            return Quoted(mark, self._repairs, lambda key: partial(self.separator, key)).step
+        return self._bare(word, mark)
+
+    def _bare(self, word: str, mark: str) -> Step:
+        self._parts.append(word)
+        if mark in _ALLOWED_IN_KEYS:
+            self._parts.append(mark)
+            return self._bare
+        key = "".join(self._parts).strip()
+        if mark is DELIMITER:
+            raise Malformed(STRAY_DELIMITER)
+        if mark not in (":", "=") or not key or "\n" in key or not values.brackets_balance(key):
+            raise Malformed("it has text where we expected key:value; write numbers without commas, and delimit text")
+        return self.separator(_without_stray_quote(key, self._repairs), "", mark)
+
+    def _delimited(self, word: str, mark: str) -> Step:
+        if mark is DELIMITER:
+            return partial(self.separator, "".join(self._parts) + word)
+        self._parts += word, mark
+        return self._delimited
+
+    def separator(self, key: str, word: str, mark: str) -> Step:
+        if word.strip() or not (mark == ":" or (mark == "=" and not self._is_doubtful)):
+            raise Malformed("a key has no colon after it; write key:value")
+        if mark == "=":
+            self._repairs.append(faults.EQUALS_SIGN)
+        return self._then(key)
 
 
 class DeclaredKey:
@@ -45,7 +92,7 @@ def goes_on(key: str, more: str, scalar: str, shape: Shape | None) -> bool:
     return not scalar or more.startswith("//") or bool(shape and values.fits(scalar, shape.member(whole)))
 
 
-def without_stray_quote(key: str, repairs: list[str]) -> str:
+def _without_stray_quote(key: str, repairs: list[str]) -> str:
     stray = _stray_quote(key)
     if not (stray and lookalikes.ends_unpartnered(key)):
         return key

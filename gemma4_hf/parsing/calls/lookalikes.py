@@ -6,13 +6,13 @@ length, as in Markdown, and quotes with one of the same kind.
 
 import re
 from collections import Counter
-from collections.abc import Iterator
 
 CHARACTERS = "`\"'\\“”’"  # noqa: RUF001
 RUN = r"""`+|\\?"+|['“”’]"""  # noqa: RUF001
 Counts = Counter[str]
 
-_runs = re.compile(RUN).finditer
+run_at = re.compile(RUN).match
+_all_runs = re.compile(RUN).findall
 _APOSTROPHES = ("'", "’")  # noqa: RUF001
 # Where these end the text before a run, the run may just as well belong to the value.
 _is_before_empty_string = re.compile(r"[ =(,:\[{][rbf]?\Z").search
@@ -21,19 +21,21 @@ _is_in_a_path = re.compile(r"(?: |[\\:]\S*)\Z").search
 _CONTEXT = 80
 
 
-def unpartnered(text: str, counts: Counts, end: int | None = None) -> Iterator[re.Match[str]]:
-    """Each run with no partner before it. `counts` has the kinds seen up to that run, and is kept up to date."""
-    for run in _runs(text, 0, len(text) if end is None else end):
-        kinds = _kinds(run[0])
-        # Apostrophes come alone in prose, so only a first one says anything.
-        has_partner = counts[run[0]] > 0 if run[0] in _APOSTROPHES else _are_even(kinds, counts, kinds)
-        if not has_partner:
-            yield run
-        counts.update(kinds)
-
-
 def count(text: str, counts: Counts) -> None:
-    counts.update(kind for run in _runs(text) for kind in _kinds(run[0]))
+    for run, times in Counter(_all_runs(text)).items():
+        for kind in _kinds(run):
+            counts[kind] += times
+
+
+def has_partner(run: str, counts: Counts) -> bool:
+    """`counts` has the kinds that come before it."""
+    # Apostrophes come alone in prose, so only a first one says anything.
+    return counts[run] > 0 if run in _APOSTROPHES else _are_even(_kinds(run), counts, _kinds(run))
+
+
+def is_last_and_alone(text: str, run: str, end: int) -> bool:
+    """Whether the run that ends there has no partner, before it or after."""
+    return run not in text[end:] and _all_runs(text).count(run) % 2 == 1
 
 
 def closer_of(run: re.Match[str], counts: Counts) -> str | None:
@@ -51,7 +53,15 @@ def closer_of(run: re.Match[str], counts: Counts) -> str | None:
 
 
 def ends_unpartnered(text: str) -> bool:
-    return text.endswith(tuple(CHARACTERS)) and any(run.end() == len(text) for run in unpartnered(text, Counter()))
+    last = _all_runs(text)[-1:] if text.endswith(tuple(CHARACTERS)) else None
+    if not (last and text.endswith(last[0])):
+        return False
+    count(text.removesuffix(last[0]), counts := Counts())
+    return not has_partner(last[0], counts)
+
+
+def has_lone_backtick(text: str) -> bool:
+    return _all_runs(text).count("`") % 2 == 1
 
 
 def _leaves_pairs(rest: str, closer: str, counts: Counts) -> bool:

@@ -1,39 +1,31 @@
-"""A delimited string as it is being written, and the repairs for one that lost its closing delimiter."""
+"""A delimited string as it is being written, and the signs that one has swallowed what came after it."""
 
 import re
-from collections import Counter
 from json.encoder import encode_basestring as encode_string
+from typing import TYPE_CHECKING
 
 from ..markers import CALL_END
-from . import lookalikes
-from .faults import Malformed
-from .values import SCALAR, brackets_balance
+from . import closers, lookalikes
+from .containers import Container
 
-_LOOKALIKES = re.escape(lookalikes.CHARACTERS)
-KEY = rf"[^\s,:{{}}\[\]()<>={_LOOKALIKES}]{{1,64}}"
-LONGEST_ENDING = 256
-_GAP = r"\s{0,8}"
-_CLOSING = rf"\}}{re.escape(CALL_END)}{_GAP}"
-_NEXT_KEY = re.compile(rf",{_GAP}({KEY}):{_GAP}\Z")
-_END_OF_CALL = re.compile(rf"{_CLOSING}\Z")
-_ARGUMENT = re.compile(rf",{_GAP}{KEY}:{_GAP}(?:[\[{{\"'`]|(?:{SCALAR}){_GAP}(?:,|\Z))")
-_BROKEN_DELIMITER = ('"|>', '<|"|')
-# What follows a look-alike that may have closed its string long before the next delimiter.
-next_argument = re.compile(rf"[\]}}]{{0,8}},[{{\[]{{0,8}}(?P<key>{KEY}):|,(?=`)").match
-# A quick search for the same. It starts with the comma, which is found fastest.
-may_hold_slip = re.compile(rf",(?<=[\]}}{_LOOKALIKES}],)(?:[{{\[]{{0,8}}{KEY}:|`)").search
-
-# Every start of an ending that a repair may take out of the string. Such text is held back.
-_WORD, _PUNCTUATION = rf"[^\s,:{{}}\[\]{_LOOKALIKES}]+", r"[\s,:{}\[\]]*"
-_SYNTAX = rf"[,\]}}](?:{_PUNCTUATION}{_WORD}(?=[,:\]}}]))*{_PUNCTUATION}(?:{_WORD}{_GAP})?"
-_MAY_BE_SYNTAX = re.compile(rf"(?:[{_LOOKALIKES}](?:{_SYNTAX})?|,{_GAP}(?:{KEY}(?::{_GAP})?)?|\}}|{_CLOSING})\Z")
-_is_plain = frozenset(",}" + lookalikes.CHARACTERS).isdisjoint
-_has_lookalike = re.compile(f"[{_LOOKALIKES}]").search
-_LONGEST_HELD = LONGEST_ENDING + 32
+if TYPE_CHECKING:
+    from .arguments import Arguments
 
 STRAY_DELIMITER = (
     "a string delimiter is missing or out of place; write one before and one after each string, and none inside it"
 )
+
+_LOOKALIKES = re.escape(lookalikes.CHARACTERS)
+_KEY, _GAP = closers.KEY, closers.GAP
+# An ending that may turn out to follow the string, once more is written: `"`, `,key:` or `}⟧`.
+_MAY_END = re.compile(
+    rf"(?:[{_LOOKALIKES}]{_GAP}|,{_GAP}(?:{_KEY}(?::{_GAP})?)?|\}}(?:{re.escape(CALL_END)}{_GAP})?)\Z"
+).search
+_is_plain = frozenset(",}" + lookalikes.CHARACTERS).isdisjoint
+_has_lookalike = re.compile(f"[{_LOOKALIKES}]").search
+_LONGEST_HELD = 2 * closers.WINDOW
+# A last value that was opened by a backtick or three quotes, as in: x = 1, path: `a.py
+_lookalike_openers = re.compile(rf'''(""")?,{_GAP}["'`]?({_KEY})["'`]?[:=]{_GAP}(`(?!`)|(?(1)"""|(?!)))''').finditer
 
 
 class StringBuffer:
@@ -43,47 +35,41 @@ class StringBuffer:
         self.sent: list[str] = []
         self.unsent: list[str] = []
         self.call_markers = 0
-        self._lookalikes: lookalikes.Counts = Counter()  # in what was sent, but for the pieces still to be counted
+        self._lookalikes = lookalikes.Counts()  # in what was sent, but for the pieces still to be counted
         self._uncounted: list[str] = []
         self._is_in_doubt = False  # the string may already be over, so no more of it is certain
 
-    def release(self, more: str) -> str:
+    def release(self, more: str, reader: "Arguments") -> str:
         """Take more text, and give the JSON for all that is certain to belong to the string."""
         text = more
         if self.unsent or not _is_plain(more):
             self.unsent.append(more)
-            text = "" if self._is_in_doubt else self._take_certain()
+            text = "" if self._is_in_doubt else self._take_certain(reader)
         start = 1 if self.sent else 0
         self.sent.append(text)
         return encode_string(text)[start:-1]
 
-    def _take_certain(self) -> str:
+    def _take_certain(self, reader: "Arguments") -> str:
         text = "".join(self.unsent)
-        end = len(text)
-        if ending := _MAY_BE_SYNTAX.search(text, end - _LONGEST_HELD):
-            end = len(text[: ending.start()].rstrip(lookalikes.CHARACTERS))
-            self._is_in_doubt = len(text) - end > _LONGEST_HELD
-        if end and "," in text and may_hold_slip(text):
-            end = self._up_to_slip(text, end)
-        elif end and _has_lookalike(text):
+        ending = _MAY_END(text, len(text) - closers.WINDOW)
+        end = ending.start() if ending else len(text)
+        if has_lookalike := _has_lookalike(text):
+            end = len(text[:end].rstrip(lookalikes.CHARACTERS)) if ending else end
+            if closers.MAY_CLOSE.search(text):
+                lookalikes.count(" ".join(self._uncounted), self._lookalikes)
+                self._uncounted.clear()
+                end = min(end, closers.first_possible(text, self._lookalikes, reader))
+        if has_lookalike and end:
             self._uncounted.append(text[:end])
+        self._is_in_doubt = len(text) - end > _LONGEST_HELD
         self.unsent = [text[end:]] if end < len(text) else []
         return text[:end]
-
-    def _up_to_slip(self, text: str, end: int) -> int:
-        lookalikes.count(" ".join(self._uncounted), self._lookalikes)
-        self._uncounted.clear()
-        for run in lookalikes.unpartnered(text, self._lookalikes, end):
-            if next_argument(text, run.end()):
-                self._is_in_doubt = True
-                return run.start()
-        return end
 
     def text(self, last: str) -> str:
         return "".join([*self.sent, *self.unsent, last]) if self.sent or self.unsent else last
 
     def finish(self, encoded: str) -> str:
-        """Given the JSON of the whole value, give what has not gone out yet, and make room for the next string."""
+        """Given JSON that begins with the whole value, give what has not gone out yet, and make room for the next."""
         if self.sent:
             encoded = encoded[len(encode_string("".join(self.sent))) - 1 :]
             self.sent.clear()
@@ -96,22 +82,18 @@ class StringBuffer:
         return encoded
 
 
-def split_next_key(text: str) -> tuple[str, str] | None:
-    """For a string that ends like `x,key:`, the two parts: its delimiter may really open the key's value."""
-    found = _NEXT_KEY.search(text, len(text) - LONGEST_ENDING) if text.rstrip().endswith(":") else None
-    return found and (text[: found.start()], found[1])
+def keys_named_in(text: str, container: Container) -> frozenset[str]:
+    """Keys that a string seems to have swallowed, though no look-alike shows where it ended.
 
-
-def strip_end_of_call(text: str) -> str | None:
-    """For a string that ran on over its call's closing brace and marker, the text before them."""
-    found = _END_OF_CALL.search(text, len(text) - LONGEST_ENDING)
-    return found and text[: found.start()]
-
-
-def check_unclosed(text: str) -> None:
-    """Refuse to close a string that may have swallowed brackets or other arguments, or whose end may be its closer."""
-    may_end_in_closer = text.endswith((*lookalikes.CHARACTERS, *_BROKEN_DELIMITER))
-    if may_end_in_closer or lookalikes.ends_unpartnered(text.rstrip()):
-        raise Malformed(STRAY_DELIMITER)
-    if not brackets_balance(text) or _ARGUMENT.search(text):
-        raise Malformed(STRAY_DELIMITER)
+    They are the required keys that it names as keys, and one whose value a lone look-alike opens.
+    """
+    shape, named = container.shape, set()
+    if shape:
+        missing = (key for key in shape.required - container.keys if key in text)
+        named = {key for key in missing if re.search(rf"""[,{_LOOKALIKES}]\s*{re.escape(key)}["'`]?\s?[:=]""", text)}
+    if container.closer != "]" and ("`" in text or '"""' in text):
+        for found in _lookalike_openers(text, max(text.rfind("`"), text.rfind('"""')) - closers.WINDOW):
+            is_possible = not (shape and shape.keys) or found[2] in shape.keys
+            if is_possible and lookalikes.is_last_and_alone(text, found[3], found.end()):
+                named.add(found[2])
+    return frozenset(named)
