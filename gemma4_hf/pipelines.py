@@ -179,7 +179,7 @@ def _parsing_class(stock: type) -> type:
 def _with_pipeline_defaults(given: Mapping[str, Any]) -> Options:
     given = {name: value for name, value in given.items() if value is not None}
     asks_for_grammar = "tool_choice" in given or "response_schema" in given
-    return Options.read({"constrain": asks_for_grammar, "stop_loops": False, **given})
+    return Options.read({"constrain": asks_for_grammar and "check", "stop_loops": False, **given})
 
 
 def _with_content(inputs: Any) -> Any:

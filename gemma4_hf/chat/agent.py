@@ -44,7 +44,8 @@ class Chat:
         tools: Plain or async functions, `Tool`s, or LangChain or smolagents tools.
         system: The system prompt.
         max_steps: The most model turns for one message. If none answers, the finish reason is "max_steps".
-        approve: Called with each valid `ToolCall`, which runs only if this returns true. By default all run.
+        approve: Called with each valid `ToolCall`, which runs only if this returns true, "y" or "yes". Any other
+            string refuses, and the model is given it as the reason. By default all calls run.
         max_result_tokens: A longer result is cut for the model, with a note. `ToolResult` keeps all of it.
         max_context_tokens: Past this, the oldest turns are left out of the prompt. By default, the model's context.
         tool_timeout: Seconds after which a call becomes an error. With one, tools run on threads.

@@ -74,9 +74,8 @@ class Toolbox:
         except ValueError as problems:
             slot.refusal = f"{call.name} was not run. Correct its arguments: {problems}."
             return
-        if self._approve and not resolve(self._approve(call), control.loop):
-            slot.refusal = "The user did not approve this call, so it was not run. Do not repeat it."
-        else:
+        slot.refusal = _refusal(resolve(self._approve(call), control.loop)) if self._approve else None
+        if not slot.refusal:
             slot.job = Job(work, self._reader.max_tokens, loop)
 
     def _start(self, slot: Slot, control: Control) -> None:
@@ -114,3 +113,13 @@ class Toolbox:
         for slot in slots:
             if slot.job:
                 slot.job.abandon()
+
+
+def _refusal(answer: Any) -> str | None:
+    """A string is what a person typed, so only a yes approves."""
+    said = answer.strip() if isinstance(answer, str) else ""
+    if said.lower() in ("y", "yes") if isinstance(answer, str) else answer:
+        return None
+    return "The user did not approve this call, so it was not run. Do not repeat it." + f" They said: {said}" * bool(
+        said
+    )

@@ -35,6 +35,7 @@ class Format(str, Enum):
 
 
 class Constraint(str, Enum):
+    check = "check"
     true = "true"
     shape = "shape"
     false = "false"
@@ -143,7 +144,7 @@ def batch(
     response_schema: Annotated[Path | None, typer.Option(help="A JSON Schema that each answer must fit.")] = None,
     constrain: Annotated[
         Constraint, typer.Option(help="How much of their schemas calls are held to.")
-    ] = Constraint.true,
+    ] = Constraint.check,
     stop_loops: Annotated[bool, typer.Option(help="End a turn that repeats itself.")] = True,
     max_new_tokens: TokenLimit = 4096,
     temperature: Annotated[float | None, typer.Option(min=0, help="0 is greedy. By default, the model's own.")] = None,

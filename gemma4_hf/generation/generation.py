@@ -10,9 +10,11 @@ from transformers import LogitsProcessorList, StoppingCriteriaList
 
 from ..hooks.budget import ThinkingBudgetLogitsProcessor
 from ..hooks.criteria import MaxToolCallsCriteria
+from ..hooks.grammar.checking import CallChecker
 from ..hooks.repetition import RepetitionCriteria
 from ..hooks.stop_strings import AnswerStopCriteria
-from ..hooks.tool_calls import ToolCallLogitsProcessor
+from ..hooks.tool_calls import ToolCallLogitsProcessor, YieldingToolCallLogitsProcessor
+from ..parsing.calls.call import CallRules
 from ..parsing.endings import Endings
 from ..parsing.markers import END_IDS, PAD
 from ..parsing.parser import as_prompt, read_ids
@@ -44,6 +46,9 @@ class Generation:
         names = ("eos_token_id", "pad_token_id", "stop_strings")
         self.endings = Endings.read(*(setting(model, options.generate, name) for name in names))
         self._processors = _processors(tokenizer, options)
+        checker = CallChecker(options.callable_tools, limits=options.constrain == "check")
+        is_checked = options.tools and options.constrain in ("check", "shape")
+        self.rules = CallRules(find_fault=checker.find_fault if is_checked else None, only_one=not options.parallel)
 
     def prompt(self, messages: Messages, images: Any = None) -> Mapping[str, Any]:
         inputs = self.encode(messages, images)
@@ -105,15 +110,19 @@ class Generation:
         criteria: list[Any] = [RepetitionCriteria()] if options.stop_loops else []
         if not options.parallel and not (options.tools and options.constrain):  # or the grammar sees to it
             criteria.append(MaxToolCallsCriteria(1))
-        if self.endings.stop_strings:
-            criteria.append(AnswerStopCriteria(self.tokenizer, options.tools_to_parse, self.endings.stop_strings))
+        if (stop_strings := self.endings.stop_strings) or not options.parallel:
+            criteria.append(
+                AnswerStopCriteria(self.tokenizer, options.tools_to_parse, stop_strings, not options.parallel)
+            )
         return criteria
 
     def read_reply(self, ids: torch.Tensor, start: int) -> Reply:
         """The reply in one row of `generate()`'s output, whose prompt ends at `start`."""
         vocabulary = vocabulary_of(self.tokenizer)
         prompt = as_prompt(ids[:start], vocabulary)
-        reply = read_ids(ids[start:].tolist(), vocabulary, prompt, self.options.tools_to_parse, self.endings)
+        reply = read_ids(
+            ids[start:].tolist(), vocabulary, prompt, self.options.tools_to_parse, self.endings, self.rules
+        )
         return self.completed(reply, ids, start)
 
     def completed(self, reply: Reply, ids: torch.Tensor, start: int) -> Reply:
@@ -142,13 +151,14 @@ def _processors(tokenizer: Any, options: Options) -> list[Any]:
         budget = ThinkingBudgetLogitsProcessor(options.thinking_budget, tokenizer=tokenizer, wrap_up=options.wrap_up)
         processors.append(budget)
     if (options.tools and options.constrain) or options.tool_choice == "none" or options.response_schema is not None:
-        grammar = ToolCallLogitsProcessor(
+        kind = ToolCallLogitsProcessor if options.constrain is True else YieldingToolCallLogitsProcessor
+        grammar = kind(
             tokenizer,
             options.tools,
             tool_choice=options.tool_choice,
             parallel=options.parallel,
             response_schema=options.response_schema,
-            limits=options.constrain is True,
+            limits=options.constrain != "shape",
         )
         processors.append(grammar)
     return processors

@@ -25,7 +25,7 @@ class Options:
     parallel: bool = True
     response_schema: Answer | None = None
     show_schema: bool = True
-    constrain: bool | Literal["shape"] = True
+    constrain: bool | Literal["check", "shape"] = "check"
     stop_loops: bool = True
     drafts: bool | Literal["always"] = True
     processor_kwargs: Mapping[str, Any] | None = None
@@ -43,8 +43,8 @@ class Options:
         return cls(**ours, generate={name: value for name, value in given.items() if name not in NAMES})
 
     def __post_init__(self) -> None:
-        if self.constrain not in (True, "shape", False, None):
-            raise ValueError(f"constrain must be True, 'shape' or False, not {self.constrain!r}.")
+        if self.constrain not in ("check", "shape", True, False, None):
+            raise ValueError(f"constrain must be 'check', 'shape', True or False, not {self.constrain!r}.")
         if self.drafts not in (True, "always", False, None):
             raise ValueError(f"drafts must be True, 'always' or False, not {self.drafts!r}.")
         if self.thinking_budget is not None:

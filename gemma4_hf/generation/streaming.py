@@ -51,8 +51,9 @@ def stream(
         response_schema: A JSON Schema, or a type such as a pydantic model, that the answer must fit.
             Its value is then `reply.parsed`.
         show_schema: Put the `response_schema` in the system prompt, so that the model knows what each field means.
-        constrain: Hold calls to the tools' schemas with a grammar: True for all of each schema, "shape" for names,
-            keys, types and enums alone, or False.
+        constrain: Constrained decoding of calls. With "check", a grammar removes noise but never overrules the model,
+            and a call that doesn't fit its whole schema is an `InvalidCall`. "shape" does the same for names, keys,
+            types and enums alone. True forces every call to fit, which can change its meaning. False turns it off.
         stop_loops: End a turn that repeats itself, with the finish reason "loop".
         drafts: Check guessed tokens many at a time, where that is faster. "always" doesn't ask the clock.
         processor_kwargs: For the processor, such as `max_soft_tokens` or `num_frames`.
@@ -123,7 +124,7 @@ def run_turn(
 class _Streamer(Gemma4Streamer):
     def __init__(self, generation: Generation, on_event: Emit) -> None:
         super().__init__(generation.tokenizer, tools=generation.options.tools_to_parse, on_event=on_event)
-        self._known_endings = generation.endings
+        self._known_endings, self._rules = generation.endings, generation.rules
 
     def _endings(self) -> Endings:
         return self._known_endings

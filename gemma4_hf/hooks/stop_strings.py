@@ -1,7 +1,8 @@
-"""Stop strings that count only in the answer."""
+"""Stopping where the parser does: at a stop string in the answer, or at a second call where one is allowed."""
 
 from typing import Any
 
+from ..parsing.calls.call import CallRules
 from ..parsing.ids import IdReader
 from ..parsing.parser import as_prompt
 from ..parsing.turn import Turn, discard
@@ -15,7 +16,8 @@ from .tracker import Row
 class AnswerStopCriteria(RowCriteria):
     """Runs a parser beside each row, so that it stops exactly where the reply says that it did."""
 
-    def __init__(self, tokenizer: Any, tools: list[Tool] | None, stop_strings: tuple[str, ...]) -> None:
+    def __init__(self, tokenizer: Any, tools: list[Tool] | None, stop_strings: tuple[str, ...], only_one: bool) -> None:
+        self._rules = CallRules(only_one=only_one)
         self._vocabulary = vocabulary_of(tokenizer)
         self._tools = tools
         self._stop_strings = stop_strings
@@ -27,7 +29,7 @@ class AnswerStopCriteria(RowCriteria):
         reader, read = self._readers.get(row, (None, []))
         if reader is None or written[: len(read)] != read:
             prompt = as_prompt(row.ids[: len(row.ids) - len(written)], self._vocabulary)
-            turn = Turn(discard, prompt, self._tools, strict=False, stop_strings=self._stop_strings)
+            turn = Turn(discard, prompt, self._tools, self._rules, stop_strings=self._stop_strings)
             reader, read = IdReader(turn, self._vocabulary), []
         for token_id in written[len(read) :]:
             reader.feed(token_id)

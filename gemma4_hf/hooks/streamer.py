@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from transformers import GenerationConfig, TextIteratorStreamer
 
+from ..parsing.calls.call import CallRules
 from ..parsing.endings import Endings
 from ..parsing.events import Emit, Event, Finish
 from ..parsing.ids import IdReader
@@ -65,7 +66,7 @@ class Gemma4Streamer(TextIteratorStreamer):
         self._vocabulary = None if tokenizer is None else vocabulary_of(tokenizer)
         super().__init__(tokenizer and text_tokenizer(tokenizer), skip_prompt, timeout, **decode_kwargs)
         self._tools = read_tools(tools)
-        self._strict = strict
+        self._rules = CallRules(strict)
         self._on_event = on_event
         self._display = display
         self._maker = threading.current_thread()
@@ -167,7 +168,7 @@ class Gemma4Streamer(TextIteratorStreamer):
         if endings.pad is not None and not vocabulary.is_text(endings.pad):
             prompts = [[PAD.id if token_id == endings.pad else token_id for token_id in row] for row in prompts]
         for index, prompt in enumerate(prompts):
-            turn = Turn(emit, as_prompt(prompt, vocabulary), self._tools, self._strict, index, endings.stop_strings)
+            turn = Turn(emit, as_prompt(prompt, vocabulary), self._tools, self._rules, index, endings.stop_strings)
             self._rows.append(IdReader(turn, vocabulary, endings, finish_early=True))  # it needn't wait for its batch
         first = self._rows[0]
         first.echo, first.echo_markers = self._text_sink(), not self.decode_kwargs.get("skip_special_tokens")

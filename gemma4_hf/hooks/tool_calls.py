@@ -1,4 +1,4 @@
-"""The logits processor that makes calls fit their schemas."""
+"""Constrained decoding of calls: a logits processor that forces them to fit, and one that only removes noise."""
 
 import warnings
 from copy import copy
@@ -12,7 +12,7 @@ from transformers import LogitsProcessor
 
 from ..parsing.markers import CALL_END
 from ..tools.answers import read_answer
-from ..tools.choice import ToolChoice, choose_tools
+from ..tools.choice import ToolChoice, choose_tools, names_a_tool
 from ..tools.tool import Tool, ToolSpecs, read_tools
 from . import caller
 from .checks import check_one_token_at_a_time
@@ -24,6 +24,9 @@ from .grammar.masks import Mask, Masker, allows_all, set_bits, yield_to
 from .grammar.matching import Matching
 from .grammar.policy import Policy, Rule
 from .tracker import Row, follow
+
+_MEANT = 10  # times as likely as the best allowed token
+_LONGEST_NAME = 256  # tokens
 
 
 class GrammarTooComplex(RuntimeError):
@@ -61,6 +64,7 @@ class ToolCallLogitsProcessor(LogitsProcessor):
         self._policy = Policy(bool(callable_tools), must_call, parallel, json_answer=self._answer is not None)
         self._tokenizer, self._tools, self._limits = tokenizer, callable_tools, limits
         self._masker = Masker()
+        self._forces_name = names_a_tool(tool_choice)
         for keyword in sorted(self._prepare()):
             warnings.warn(
                 f"The grammar can't enforce {keyword!r} in these schemas, so check it afterwards.", stacklevel=2
@@ -106,7 +110,7 @@ class ToolCallLogitsProcessor(LogitsProcessor):
         ends = caller.endings().ends if self._policy.decides_the_end else ()
         ends = tuple(token_id for token_id in ends if token_id < scores.shape[1])
         rules = [self._policy.rule(row.place, ends) for row in rows]
-        quotes = self._masker.index(scores.device, self._engine.quotes)
+        self._quotes = self._masker.index(scores.device, self._engine.quotes)
         if rules[0].free and len(set(rules)) == 1:
             return self._masker.ban(scores, rules[0].banned) if rules[0].banned else scores
         masks = np.zeros((len(rows), (scores.shape[1] + 7) // 8), dtype=np.uint8)
@@ -117,10 +121,16 @@ class ToolCallLogitsProcessor(LogitsProcessor):
                 set_bits(masks[index], ends, allowed=True)
         masked = self._masker.apply(scores, masks)
         for index, (row, rule) in enumerate(zip(rows, rules, strict=True)):
-            leeway = rule.grammar == "call" and slips.leeway(self._engine, row.ids, row.place.in_string)
-            if leeway == "any" or (leeway and not allows_all(masks[index], self._engine.quotes[:4])):
-                yield_to(scores[index].detach(), masked[index], slice(None) if leeway == "any" else quotes)
+            if rule.grammar == "call":
+                self._give_way(row, masks[index], scores[index].detach(), masked[index])
         return masked
+
+    def _give_way(self, row: Row, mask: Mask, scores: torch.Tensor, masked: torch.Tensor) -> None:
+        leeway = slips.leeway(self._engine, row.ids, row.place.in_string)
+        if leeway == "any":
+            yield_to(scores, masked, slice(None), slips.INSISTENCE)
+        elif leeway and not allows_all(mask, self._engine.quotes[:4]):
+            yield_to(scores, masked, self._quotes, slips.INSISTENCE)
 
     def _matcher(self, grammar: str, index: int, row: Row) -> LLMatcher | None:
         if (grammar, index) not in self._matchings:
@@ -143,3 +153,20 @@ class ToolCallLogitsProcessor(LogitsProcessor):
             mask.fill(0xFF)
         set_bits(mask, rule.allowed, allowed=True)
         set_bits(mask, rule.banned, allowed=False)
+
+
+class YieldingToolCallLogitsProcessor(ToolCallLogitsProcessor):
+    """Removes noise from calls, and never overrules the model.
+
+    Forcing a token turns a call that should be refused into another call: `delete_preview` becomes `delete`, and 450
+    becomes 45. So a forbidden token that the model clearly prefers is let through. That breaks the grammar, which
+    leaves the rest of the call free, and `CallChecker` then reports it.
+    """
+
+    def _compile_calls(self, tools: list[Tool], limits: bool) -> set[str]:
+        super()._compile_calls(tools, limits)
+        return set()  # whatever the grammar can't enforce is checked afterwards
+
+    def _give_way(self, row: Row, mask: Mask, scores: torch.Tensor, masked: torch.Tensor) -> None:
+        if not self._forces_name or "{" in self._engine.text(row.since(row.place.start)[:_LONGEST_NAME]):
+            yield_to(scores, masked, slice(None), _MEANT)

@@ -9,7 +9,7 @@ from itertools import islice
 from typing import Any
 
 import regex
-from jsonschema import Draft202012Validator, ValidationError, validators
+from jsonschema import Draft202012Validator, FormatChecker, ValidationError, validators
 from referencing import Registry
 from referencing.exceptions import Unresolvable
 
@@ -40,11 +40,25 @@ _FALLIBLE = ("$ref", "$dynamicRef", "pattern", "patternProperties", "additionalP
 _Validator = validators.extend(Draft202012Validator, {keyword: _lenient(keyword) for keyword in _FALLIBLE})  # type: ignore[no-untyped-call]
 
 
-def misfits(schema: Schema, value: Any, name: str) -> list[str]:
-    """The first few ways in which a value doesn't fit, worded for the model."""
-    validator = _Validator(standard_form(schema), registry=Registry())  # the default registry would fetch URLs
+def misfits(schema: Schema, value: Any, name: str, formats: Mapping[str, str] | None = None) -> list[str]:
+    """The first few ways in which a value doesn't fit, worded for the model. `formats` are patterns, by name."""
+    checker = FormatChecker(())
+    for format_name, pattern in (formats or {}).items():
+        checker.checks(format_name)(partial(_has_format, pattern))
+    # The default registry would fetch URLs.
+    validator = _Validator(standard_form(schema), registry=Registry(), format_checker=checker)
     errors = islice(validator.iter_errors(value), 5)
-    return [f"{error.json_path.replace('$', name, 1)}: {error.message[:_LONGEST_QUOTE]}" for error in errors]
+    return [f"{error.json_path.replace('$', name, 1)}: {_shortened(error.message)}" for error in errors]
+
+
+def _has_format(pattern: str, value: Any) -> bool:
+    return not isinstance(value, str) or bool(re.fullmatch(pattern, value))
+
+
+def _shortened(message: str) -> str:
+    """It begins with the value, and ends with what is wrong with it."""
+    half = _LONGEST_QUOTE // 2
+    return message if len(message) <= _LONGEST_QUOTE else f"{message[:half]} … {message[-half:]}"
 
 
 class Binder:

@@ -25,6 +25,10 @@ def choose_tools(tools: list[Tool], choice: ToolChoice) -> tuple[list[Tool], boo
     return [_named(tools, choice)], True
 
 
+def names_a_tool(choice: ToolChoice) -> bool:
+    return choice not in ("auto", "none", "required", None) and not _allowed_tools(choice)
+
+
 def without_force(choice: ToolChoice) -> ToolChoice:
     """For the steps after a forced call, or the model could never answer."""
     allowed = _allowed_tools(choice)

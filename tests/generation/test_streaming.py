@@ -38,7 +38,7 @@ def test_one_turn_with_every_end_token_and_no_short_limit(tokenizer):
 def test_hooks_follow_the_options(scripted):
     bad = "⟦sub{}⟧"
     assert scripted(bad, tools=[add], constrain=False)[0].reply.tool_calls[0].name == "sub"
-    assert scripted(bad, tools=[add], max_new_tokens=12)[0].reply.invalid_calls[0].name == "add"
+    assert scripted(bad, tools=[add], constrain=True, max_new_tokens=12)[0].reply.invalid_calls[0].name == "add"
     assert not scripted("call:add{a:1,b:2}", tools=[add], tool_choice="none")[0].reply.tool_calls
     assert scripted("<|channel>thought\nxxxxxx", thinking_budget=2)[0].reply.reasoning == "xx"
     assert scripted("7 or so", response_schema={"const": 7}, tool_choice="none")[0].reply.content == "7"

@@ -46,6 +46,11 @@ def call_grammar(tools: Iterable[Tool], limits: bool = True) -> tuple[str, set[s
     return "\n".join([_HEADER, f"start: {' | '.join(calls)}", *compiler.rules]), compiler.unenforced
 
 
+def takes_no_arguments(tool: Tool) -> bool:
+    """Further into a schema, an empty list of properties means any."""
+    return not tool.parameters or (tool.parameters.get("properties") == {} and tool.parameters.keys() <= _PLAIN_OBJECT)
+
+
 def json_grammar(schema: Schema) -> str:
     return f"{_HEADER}\nstart: %json {json.dumps(schema)}"
 
@@ -63,8 +68,7 @@ class _Compiler:
     def arguments(self, tool: Tool) -> str:
         self._root, self._values = tool.parameters, {}
         schema: Branch = {"allOf": [tool.parameters], "type": "object"}
-        # Further in, an empty list of properties means any. Here it means a tool that takes no arguments.
-        if not tool.parameters or (tool.parameters.get("properties") == {} and tool.parameters.keys() <= _PLAIN_OBJECT):
+        if takes_no_arguments(tool):
             schema["additionalProperties"] = False
         try:
             return self._value(schema, tool.parameters)

@@ -1,13 +1,13 @@
 """Applying masks to scores, on their device. A row is never left with nothing to sample."""
 
-from math import inf
+from math import inf, log
 
 import numpy as np
 import torch
 
 from ...parsing.markers import THOUGHT_END, TURN_END
 
-_INSISTENCE = 7.0  # in logits: about a thousand times as likely
+_ROUNDING = 1e-5
 Mask = np.ndarray[tuple[int, ...], np.dtype[np.uint8]]  # a bit for each token, lowest first
 
 
@@ -22,10 +22,10 @@ def allows_all(mask: Mask, ids: tuple[int, ...]) -> bool:
     return all(token_id >> 3 < len(mask) and mask[token_id >> 3] >> (token_id & 7) & 1 for token_id in ids)
 
 
-def yield_to(scores: torch.Tensor, masked: torch.Tensor, places: torch.Tensor | slice) -> None:
-    """In one row, unmask any of these tokens that the model prefers by far to whatever is allowed."""
+def yield_to(scores: torch.Tensor, masked: torch.Tensor, places: torch.Tensor | slice, odds: float) -> None:
+    """In one row, unmask any of these tokens that is so many times as likely as the best allowed one."""
     wanted = scores[places]
-    masked[places] = torch.where(wanted > masked.amax() + _INSISTENCE, wanted, masked[places])
+    masked[places] = torch.where(wanted >= masked.amax() + (log(odds) - _ROUNDING), wanted, masked[places])
 
 
 class Masker:

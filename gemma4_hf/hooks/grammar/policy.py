@@ -28,14 +28,16 @@ class Policy:
 
     @property
     def decides_the_end(self) -> bool:
-        return self.must_call or self.json_answer
+        return self.must_call or self.json_answer or not self.parallel
 
     def rule(self, place: Place, own_ends: tuple[int, ...] = ()) -> Rule:
         """`own_ends` are a fine-tune's end tokens."""
         if place.phase == "call" and self.may_call:
             return Rule(free=False, grammar="call", banned=() if self.parallel else (CALL.id,))
         may_call = self.may_call and (self.parallel or not place.calls)
-        constrained = self.decides_the_end
+        if self.may_call and not may_call and place.phase in ("ready", "answer"):
+            return Rule(free=False, allowed=END_IDS + own_ends)  # with its marker banned, a call is written without
+        constrained = self.must_call or self.json_answer
         if not constrained or place.phase in ("thought", "call", "ended", "header"):
             owes_more = constrained and place.phase == "thought" and not place.calls
             return Rule(banned=(() if may_call else (CALL.id,)) + (_LEAVE_TURN + own_ends if owes_more else ()))
