@@ -67,6 +67,7 @@ class Call:
         self._sent: list[str] = []
         self._repairs: list[str] = [] if marked else [faults.MISSING_OPEN_MARKER]
         self._fault: str | None = None
+        self._is_over = False  # the output
 
     def begin_unmarked(self, opening: str, name: str) -> None:
         """Start from an opening such as `<call>name{`, which was recognised in the answer."""
@@ -146,8 +147,10 @@ class Call:
         self._step = step  # type: ignore[assignment]
 
     def _stop_at(self, mark: str, unread: list[str]) -> None:
-        if any(isinstance(part, Marker) for part in unread):  # they were read ahead, and can't be handed back as text
-            self._fault, self.leftover, self.shares_marker = _TEXT_AFTER_BRACES, "", False
+        # What was held back past the call's end can't be handed on: in another reading, it was quoted in a string.
+        goes_on = mark is CALL or mark is THOUGHT or (mark is CALL_END and bool("".join(unread).strip()))
+        if (self._is_over and goes_on) or any(isinstance(part, Marker) for part in unread):
+            self._fault, self.leftover, self.shares_marker = self._fault or _TEXT_AFTER_BRACES, "", False
         else:
             self.leftover += "".join(unread)
             if mark is CALL or mark is THOUGHT:
@@ -176,7 +179,7 @@ class Call:
 
     def end(self, by_marker: bool) -> None:
         """The output is over, with an end marker or without."""
-        word, arguments = self._take_word(), self._arguments
+        word, arguments, self._is_over = self._take_word(), self._arguments, True
         if by_marker and arguments and arguments.in_string:
             self._doubt, word = Doubt.at_end(arguments, arguments.buffer.text(word)), ""
         try:
