@@ -3,6 +3,7 @@
 import gc
 import json
 from collections.abc import Callable, Iterable
+from itertools import chain
 from pathlib import Path
 from time import perf_counter
 
@@ -28,6 +29,6 @@ def best_of(rounds: int, *trials: Callable[[], float]) -> list[float]:
 
 def table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
     header = list(header)
-    for cells in (header, ["---"] * len(header), *rows):
-        print("|", " | ".join(map(str, cells)), "|")
+    for cells in chain([header, ["---"] * len(header)], rows):
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
     print(flush=True)

@@ -56,11 +56,11 @@ __all__ = [
 # These load torch, transformers or rich, so each is imported when first used.
 _LAZY = {
     "Chat": "chat.agent",
-    "Drafts": "generation.drafts.loop",
+    "Drafts": "decoding.loop",
     "Gemma4Pipeline": "pipelines",
     "Gemma4Streamer": "hooks.streamer",
     "MaxToolCallsCriteria": "hooks.criteria",
-    "PromptCache": "generation.cache",
+    "PromptCache": "decoding.cache",
     "RepetitionCriteria": "hooks.repetition",
     "ThinkingBudgetLogitsProcessor": "hooks.budget",
     "ToolCallLogitsProcessor": "hooks.tool_calls",
@@ -74,9 +74,9 @@ _LAZY = {
 
 if TYPE_CHECKING:
     from .chat.agent import Chat
+    from .decoding.cache import PromptCache
+    from .decoding.loop import Drafts
     from .display.views import show
-    from .generation.cache import PromptCache
-    from .generation.drafts.loop import Drafts
     from .generation.streaming import stream
     from .hooks.budget import ThinkingBudgetLogitsProcessor
     from .hooks.criteria import MaxToolCallsCriteria, TurnEndCriteria

@@ -9,8 +9,8 @@ from transformers import Pipeline, TextGenerationPipeline
 from transformers.pipelines.base import pad_collate_fn
 from transformers.utils.chat_template_utils import Chat as StockChat
 
+from .decoding.models import check_length, to_model
 from .generation.generation import Generation
-from .generation.models import check_length, to_model
 from .generation.options import NAMES, Options
 from .parsing.reply import Reply
 from .parsing.vocabulary import vocabulary_of

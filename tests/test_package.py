@@ -11,6 +11,7 @@ LAYERS = [
     "prompts",
     "display",
     "hooks",
+    "decoding",
     "generation",
     "chat",
     "pipelines",

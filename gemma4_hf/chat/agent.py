@@ -8,17 +8,17 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from ..generation.cache import ConversationCache
+from ..decoding.cache import ConversationCache, PromptCache, read_cache
+from ..decoding.models import senses_of, setting
 from ..generation.event_stream import Control, Events, EventStream
 from ..generation.generation import Generation
-from ..generation.models import senses_of, setting
 from ..generation.streaming import streaming_options
 from ..hooks.checks import check_count
 from ..parsing.calls.call import new_call_id
 from ..parsing.events import Event, Finish
 from ..parsing.reply import InvalidCall, Reply, ToolCall
 from ..parsing.vocabulary import text_tokenizer
-from ..prompts.continuing import extended, result_ids
+from ..prompts.continuing import extended, past_turn_ids, result_ids
 from ..prompts.history import read_history
 from ..prompts.media.parts import capture
 from ..prompts.parts import read_parts
@@ -50,6 +50,7 @@ class Chat:
         max_context_tokens: Past this, the oldest turns are left out of the prompt. By default, the model's context.
         tool_timeout: Seconds after which a call becomes an error. With one, tools run on threads.
         concurrent_tools: Run one step's calls together, on threads. Results keep the order of the calls.
+        prompt_cache: A `PromptCache` to share with other chats, or False for none. By default it keeps its own.
         stream_options: Those of `stream()`, but `constrain` is "shape" by default.
             A forced `tool_choice` holds for the first step of each message.
     """
@@ -67,6 +68,7 @@ class Chat:
         max_context_tokens: int | None = None,
         tool_timeout: float | None = None,
         concurrent_tools: bool = False,
+        prompt_cache: PromptCache | bool | None = None,
         **stream_options: Any,
     ) -> None:
         if "messages" in stream_options:
@@ -87,7 +89,7 @@ class Chat:
             )
         if (setting(model, stream_options, "num_return_sequences") or 1) > 1:
             raise ValueError("A Chat follows one sequence. Leave out num_return_sequences, or use stream().")
-        self._cache = ConversationCache(model)
+        self._cache = read_cache(prompt_cache, model, default=ConversationCache)
         self._busy = threading.Lock()
         self._latest_stream: weakref.ref[EventStream] | None = None
         self._tool_loop: object = None
@@ -139,11 +141,14 @@ class Chat:
         with self._busy:
             self._tool_loop = control.loop
             self.messages.append(question)
+            start = len(self.messages)
             try:
                 yield from self._steps(control)
             finally:
                 if self.messages[-1] is question:  # nothing came of it, so it can simply be sent again
                     self.messages.pop()
+                if isinstance(self._cache, ConversationCache):
+                    self._cache.settle(past_turn_ids(self._tokenizer, self.messages[start:]))
 
     def _steps(self, control: Control) -> Events:
         generation, inputs, guard = self._first_step, self._context.prompt(self.messages), RepeatGuard()

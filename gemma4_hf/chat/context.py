@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
+from ..decoding.models import PromptTooLong, check_length, context_of
 from ..generation.generation import Generation
-from ..generation.models import PromptTooLong, check_length, context_of
 from ..hooks.checks import check_count
 from ..prompts.history import Messages, read_history
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import takewhile
 from typing import Any, NamedTuple
 
-from ..generation.cache import PromptCache
+from ..decoding.cache import PromptCache
 from ..generation.event_stream import Control
 from ..generation.generation import Generation
 from ..generation.streaming import run_turn
@@ -26,7 +26,7 @@ class Step(NamedTuple):
 
 
 def take_step(
-    generation: Generation, inputs: Mapping[str, Any], control: Control, cache: PromptCache, must_answer: bool
+    generation: Generation, inputs: Mapping[str, Any], control: Control, cache: PromptCache | None, must_answer: bool
 ) -> Generator[Event, None, Step]:
     first = yield from _run(generation, inputs, control, cache)
     blank = first.reply
@@ -52,7 +52,7 @@ def _run(
     generation: Generation,
     inputs: Mapping[str, Any],
     control: Control,
-    cache: PromptCache,
+    cache: PromptCache | None,
     processors: Iterable[Any] = (),
 ) -> Generator[Event, None, Step]:
     (reply,), sequences = yield from run_turn(generation, inputs, control, cache, processors)

@@ -4,10 +4,10 @@ from contextlib import suppress
 from typing import Any
 
 from ..chat.agent import Chat
+from ..decoding.models import PromptTooLong
 from ..demo import add, get_weather
 from ..display.text import to_json, visible
 from ..display.views import show
-from ..generation.models import PromptTooLong
 from ..parsing.reply import ToolCall
 from .errors import first_line, report
 from .loading import TOY, load_model

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch.nn.functional import pad
 
+from ..decoding.models import to_model
 from ..parsing.markers import PAD
 from ..parsing.reply import Reply
 from .generation import Generation
-from .models import to_model
 from .sampling import seeded
 
 

@@ -8,9 +8,9 @@ from contextlib import suppress
 from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 
+from ..decoding.modes import Modes
 from ..parsing.events import Event
 from ..parsing.reply import Reply
-from .modes import Modes
 
 Events = Generator[Event, None, None]
 

@@ -8,6 +8,10 @@ from typing import Any
 import torch
 from transformers import LogitsProcessorList, StoppingCriteriaList
 
+from ..decoding.loop import Drafts, OwnDrafts
+from ..decoding.models import check_length, decodes_plainly, input_device, is_patched, setting, uses_plain_loop
+from ..decoding.packing import can_pack
+from ..decoding.sizes import Sizes
 from ..hooks.budget import ThinkingBudgetLogitsProcessor
 from ..hooks.criteria import MaxToolCallsCriteria
 from ..hooks.grammar.checking import CallChecker
@@ -22,11 +26,11 @@ from ..parsing.reply import Reply
 from ..parsing.vocabulary import vocabulary_of
 from ..prompts.build import encode_chat
 from ..prompts.history import Messages
-from .drafts.loop import Drafts
-from .models import check_length, decodes_plainly, setting
+from ..tools.hints import Model, Tokenizer
 from .options import Options
 
 MAX_NEW_TOKENS = 4096  # transformers' own default of 20 would cut off nearly every thought
+_RECORDS_GRAPHS_ON_ANY_THREAD = "2.13"
 
 
 class Generation:
@@ -46,9 +50,22 @@ class Generation:
         names = ("eos_token_id", "pad_token_id", "stop_strings")
         self.endings = Endings.read(*(setting(model, options.generate, name) for name in names))
         self._processors = _processors(tokenizer, options)
+        self.loop = _loop(model, tokenizer, options)
         checker = CallChecker(options.callable_tools, limits=options.constrain == "check")
         is_checked = options.tools and options.constrain in ("check", "shape")
         self.rules = CallRules(find_fault=checker.find_fault if is_checked else None, only_one=not options.parallel)
+
+    @property
+    def shares_passes(self) -> bool:
+        is_plain = decodes_plainly(self.model, self.options.generate) and not is_patched(self.model)
+        return bool(self.loop and self.loop._adaptive and is_plain and can_pack(self.model))
+
+    def most_bytes(self, inputs: Mapping[str, Any]) -> int:
+        """Of the KV cache of a turn on this prompt."""
+        limit, rows = (
+            setting(self.model, self.options.generate, name) for name in ("max_new_tokens", "num_return_sequences")
+        )
+        return Sizes.of(self.model).ordinary(inputs["input_ids"].shape[1] + (limit or MAX_NEW_TOKENS)) * (rows or 1)
 
     def prompt(self, messages: Messages, images: Any = None) -> Mapping[str, Any]:
         inputs = self.encode(messages, images)
@@ -78,12 +95,10 @@ class Generation:
         arguments["stopping_criteria"] = StoppingCriteriaList(
             [*(arguments.get("stopping_criteria") or ()), *self._criteria(), *criteria]
         )
-        options = self.options
-        if options.drafts and not arguments.get("custom_generate") and decodes_plainly(self.model, arguments):
-            adaptive = options.drafts != "always"
-            arguments["custom_generate"] = Drafts(
-                self.tokenizer, options.callable_tools, options.response_schema, adaptive
-            )
+        if self.loop:
+            arguments["custom_generate"] = self.loop
+            if (setting(self.model, arguments, "num_return_sequences") or 1) > 1:  # a drafter serves only one
+                arguments.pop("assistant_model", None)
         settings = self._settings()
         if arguments.get("generation_config") is None:
             return arguments | settings
@@ -103,6 +118,9 @@ class Generation:
         max_length = given.get("max_length") or getattr(given.get("generation_config"), "max_length", None)
         if self._default_limit and not (max_length or setting(self.model, given, "max_new_tokens")):
             settings["max_new_tokens"] = self._default_limit
+        # Each turn has a thread of its own, on which an older torch may fail to record a CUDA graph for a static cache.
+        if input_device(self.model).type == "cuda" and torch.__version__ < _RECORDS_GRAPHS_ON_ANY_THREAD:
+            settings["disable_compile"] = setting(self.model, given, "disable_compile") is not False
         return settings
 
     def _criteria(self) -> list[Any]:
@@ -143,6 +161,15 @@ class Generation:
             return replace(reply, parsed=answer.parse(reply.content))
         except ValueError as error:
             return replace(reply, parse_error=str(error))
+
+
+def _loop(model: Model, tokenizer: Tokenizer, options: Options) -> Drafts | None:
+    """Ours, unless the caller has asked for another."""
+    if given := options.generate.get("custom_generate"):
+        return given if isinstance(given, Drafts) else None
+    if not uses_plain_loop(model, options.generate):
+        return None
+    return OwnDrafts(tokenizer, options.callable_tools, options.response_schema, options.drafts)
 
 
 def _processors(tokenizer: Any, options: Options) -> list[Any]:

@@ -5,8 +5,8 @@ from typing import Any
 
 import transformers
 
+from ..decoding.models import setting
 from ..hooks.sampling import SeededSampler
-from .models import setting
 
 _WARPERS = {  # each with the value that turns it off
     "temperature": (transformers.TemperatureLogitsWarper, 1.0),

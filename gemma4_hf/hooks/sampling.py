@@ -1,4 +1,4 @@
-"""The parts of OpenAI's sampling that `generate()` lacks: its penalties, and a seed for one request."""
+"""What `generate()` lacks in sampling: OpenAI's penalties, a seed for one request, and a draw that is safe on MPS."""
 
 from collections.abc import Mapping, Sequence
 from math import inf
@@ -38,5 +38,27 @@ class SeededSampler(LogitsProcessor):
         for warper in self._warpers:
             scores = warper(input_ids, scores)
         rows = zip(scores.softmax(-1), self._generators, strict=True)
-        drawn = torch.stack([torch.multinomial(chances, 1, generator=generator) for chances, generator in rows])
+        drawn = torch.stack([draw(chances, generator) for chances, generator in rows])
         return torch.full_like(scores, -inf).scatter_(1, drawn, 0.0)
+
+
+class Sampler(LogitsProcessor):
+    """Leaves only the token that it draws, so that greedy search writes a sample. It goes last."""
+
+    def __init__(self, keeps_scores: bool) -> None:
+        self.scores: list[torch.Tensor] | None = [] if keeps_scores else None
+
+    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
+        if self.scores is not None:
+            self.scores.append(scores)
+        return torch.full_like(scores, -inf).scatter_(1, draw(scores.softmax(-1)), 0.0)
+
+
+def draw(chances: torch.Tensor, generator: torch.Generator | None = None) -> torch.Tensor:
+    """`torch.multinomial`, which on MPS now and then returns a token of probability zero. That one is drawn again."""
+    tokens = torch.multinomial(chances, 1, generator=generator)
+    is_possible = chances.gather(-1, tokens) > 0
+    if is_possible.all():
+        return tokens
+    noise = torch.empty_like(chances).exponential_(generator=generator).clamp_(min=torch.finfo(chances.dtype).tiny)
+    return torch.where(is_possible, tokens, (chances / noise).argmax(-1, keepdim=True))

@@ -11,12 +11,15 @@ __all__ = ["async_client", "client", "to_chunks", "to_completion"]
 
 
 def client(model: Any, tokenizer: Any, **stream_options: Any) -> "OpenAI":
-    """An `openai.OpenAI` whose chat completions run on this model, one at a time, with no server and no socket.
+    """An `openai.OpenAI` whose chat completions run on this model, with no server and no socket.
+
+    Up to 16 requests run at a time and share forward passes. The rest wait in order.
 
     Args:
         model: A Gemma 4 model.
         tokenizer: Its tokenizer or processor.
         stream_options: Those of `stream()`, for what a request leaves unsaid. `constrain` is "shape" by default.
+            `prompt_cache` is a `PromptCache` to share, or False for none. By default the client keeps its own.
     """
     return cast("OpenAI", _make(model, tokenizer, stream_options, is_async=False))
 

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch.nn.functional import pad
 
-from ..parsing.markers import CALL_END
+from ..parsing.markers import CALL_END, TURN
+from ..parsing.vocabulary import text_tokenizer
 from .build import build_prompt
 from .history import Messages
 
-PER_TOKEN = ("input_ids", "attention_mask", "token_type_ids", "mm_token_type_ids")
+_PER_TOKEN = ("input_ids", "attention_mask", "token_type_ids", "mm_token_type_ids")
 UNREADABLE_CALL = "This call was not run, because"  # how a history marks the stand-in for one
 
 
@@ -21,10 +22,17 @@ def result_ids(tokenizer: Any, step: Messages, thinking: bool) -> list[int]:
     return ids[len(ids) - ids[::-1].index(CALL_END.id) :]
 
 
+def past_turn_ids(tokenizer: Any, steps: Messages) -> list[int]:
+    """How a later prompt spells the model's turn, from its header on. That leaves out its thoughts."""
+    question = {"role": "user", "content": "."}
+    ids: list[int] = build_prompt(text_tokenizer(tokenizer), [question, *steps, question])["input_ids"][0].tolist()
+    return ids[ids.index(TURN.id, ids.index(TURN.id) + 1) :]
+
+
 def extended(inputs: Mapping[str, Any], ids: list[int]) -> dict[str, Any]:
     """The inputs, media included, with more text after them."""
     longer = {
-        name: pad(value, (0, len(ids)), value=name == "attention_mask") if name in PER_TOKEN else value
+        name: pad(value, (0, len(ids)), value=name == "attention_mask") if name in _PER_TOKEN else value
         for name, value in inputs.items()
     }
     return {**longer, "input_ids": torch.cat([inputs["input_ids"], inputs["input_ids"].new_tensor([ids])], 1)}

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field, ValidationError
 
-from ...generation.models import PromptTooLong, setting
+from ...decoding.models import PromptTooLong, setting
 from ...generation.options import Options
 from ...generation.sampling import SAMPLING, with_sampling
 from ...hooks.sampling import PenaltiesLogitsProcessor

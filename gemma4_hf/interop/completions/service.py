@@ -1,20 +1,23 @@
-"""Requests take turns on the model, so memory doesn't grow with their number. No reader can hold up the others."""
+"""Running requests: several at a time where they can share forward passes. No reader can hold up the others."""
 
 import asyncio
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import copy_context
 from dataclasses import replace
+from itertools import count
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from ...generation.cache import PromptCache, check_cache
+from ...decoding.cache import PromptCache, read_cache
 from ...generation.event_stream import Control
 from ...generation.generation import Generation
 from ...generation.sampling import seeded, with_sampling
 from ...generation.streaming import run_turn, streaming_options
 from ...hooks.grammar.engine import engine_for
 from ...parsing.events import Event, Finish
+from .admission import MOST_AT_ONCE, Admission
 from .request import Request, blaming
 from .thoughts import ThoughtStore
 
@@ -71,18 +74,19 @@ class Service:
     def __init__(self, model: Any, tokenizer: Any, options: Mapping[str, Any]) -> None:
         self._model, self._tokenizer = model, tokenizer
         self._defaults = with_sampling({"constrain": "shape", **options}, {})
-        self._cache = self._defaults.pop("prompt_cache", None) or PromptCache(model)
-        check_cache(self._cache, model)
-        Generation(model, tokenizer, streaming_options(self._defaults))  # so that a mistake is raised here
+        self._cache = read_cache(self._defaults.pop("prompt_cache", None), model, default=PromptCache)
+        generation = Generation(model, tokenizer, streaming_options(self._defaults))  # so that a mistake is raised here
         engine_for(tokenizer)  # its set-up holds the GIL for seconds, which must not fall on an event loop
         self._thoughts = ThoughtStore()
-        self._worker = ThreadPoolExecutor(1, thread_name_prefix="gemma4-requests")
+        self._admission = Admission(model) if generation.shares_passes else None
+        self._workers = ThreadPoolExecutor(MOST_AT_ONCE if self._admission else 1, thread_name_prefix="gemma4-requests")
+        self._numbers = count()
 
     def submit(self, request: Request, render: Render, ticket: Ticket) -> None:
         """The ticket gets True once the request is known to be good, and then what `render` makes of its events."""
-        self._worker.submit(copy_context().run, self._serve, request, render, ticket)
+        self._workers.submit(copy_context().run, self._serve, request, render, ticket, next(self._numbers))
 
-    def _serve(self, request: Request, render: Render, ticket: Ticket) -> None:
+    def _serve(self, request: Request, render: Render, ticket: Ticket, number: int) -> None:
         try:
             if not ticket.control.cancelled.is_set():
                 with blaming("tools" if request.tools else "response_format"):
@@ -91,15 +95,25 @@ class Service:
                 with blaming("messages"):
                     inputs = generation.prompt(list(map(self._thoughts.put_back, request.messages)))
                 ticket.put(True)
-                for item in render(self._events(request, generation, inputs, ticket.control)):
-                    ticket.put(item)
+                with self._room_for(number, generation, inputs, ticket.control):
+                    for item in render(self._events(request, generation, inputs, ticket.control)):
+                        ticket.put(item)
             ticket.put(None)
         except BaseException as error:
             ticket.put(error)
 
+    def _room_for(
+        self, number: int, generation: Generation, inputs: Mapping[str, Any], control: Control
+    ) -> AbstractContextManager[None]:
+        if not self._admission:
+            return nullcontext()
+        return self._admission.room_for(number, generation.most_bytes(inputs), control.cancelled)
+
     def _events(
         self, request: Request, generation: Generation, inputs: Mapping[str, Any], control: Control
     ) -> Iterator[Event]:
+        if control.cancelled.is_set():  # while it waited for room
+            return
         seeds = () if request.seed is None else range(request.seed, request.seed + request.n)
         sampler = seeded(self._model, generation.options.generate, seeds)
         replies, _ = yield from run_turn(generation, inputs, control, self._cache, sampler)

@@ -1,5 +1,6 @@
 """Gemma 4 expects to see its thoughts between the calls of one turn, and most frameworks drop them."""
 
+import threading
 from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
@@ -16,20 +17,23 @@ class ThoughtStore:
     def __init__(self) -> None:
         self._thoughts: OrderedDict[str, str] = OrderedDict()
         self._size = 0
+        self._lock = threading.Lock()
 
     def keep(self, reply: Reply) -> None:
-        for call in reply.tool_calls if reply.reasoning else ():
-            self._thoughts[call.id] = reply.reasoning or ""
-            self._size += len(self._thoughts[call.id])
-        while self._size > _MOST_CHARACTERS or len(self._thoughts) > _MOST_CALLS:
-            self._size -= len(self._thoughts.popitem(last=False)[1])
+        with self._lock:
+            for call in reply.tool_calls if reply.reasoning else ():
+                self._thoughts[call.id] = reply.reasoning or ""
+                self._size += len(self._thoughts[call.id])
+            while self._size > _MOST_CHARACTERS or len(self._thoughts) > _MOST_CALLS:
+                self._size -= len(self._thoughts.popitem(last=False)[1])
 
     def put_back(self, message: Any) -> Any:
         """The template leaves out those of earlier turns."""
         if not isinstance(message, Mapping) or message.get("reasoning") or message.get("reasoning_content"):
             return message
-        for call in message.get("tool_calls") or ():
-            if isinstance(call, Mapping) and call.get("id") in self._thoughts:
-                self._thoughts.move_to_end(call["id"])
-                return {**message, "reasoning_content": self._thoughts[call["id"]]}
+        with self._lock:
+            for call in message.get("tool_calls") or ():
+                if isinstance(call, Mapping) and call.get("id") in self._thoughts:
+                    self._thoughts.move_to_end(call["id"])
+                    return {**message, "reasoning_content": self._thoughts[call["id"]]}
         return message

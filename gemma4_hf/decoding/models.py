@@ -1,44 +1,49 @@
 """What has to be known of a model, whatever wraps it."""
 
-import inspect
 from collections.abc import Mapping
 from typing import Any
 
 import torch
-from transformers import GenerationMixin
 
-_takes = inspect.signature(GenerationMixin.prepare_inputs_for_generation).parameters
-CACHE_KEYWORD = "cache" if "cache" in _takes else "past_key_values"
-# With each of these, generate() feeds the model in some other way. Drafts of transformers' own read the prompt again on
-# top of a cache, and the logits are silently wrong.
-_OTHER_WAYS = (
-    "assistant_model", "prompt_lookup_num_tokens", "assistant_early_exit", "use_mtp", "cache_implementation",
-    "prefill_chunk_size", "token_healing", "penalty_alpha", "dola_layers", "synced_gpus",
+from ..tools.hints import Model, Tokenizer
+from .internals import is_drafter
+
+# With each of these, generate() chooses tokens in a loop other than its plain one.
+_OTHER_LOOPS = (
+    "prompt_lookup_num_tokens", "assistant_early_exit", "use_mtp", "token_healing", "penalty_alpha", "dola_layers",
 )  # fmt: skip
 # Adapters that only change weights. Others, such as prompt tuning, add positions or look at the whole prompt.
 _WEIGHT_ADAPTERS = {"LORA", "ADALORA", "IA3", "LOHA", "LOKR", "OFT", "BOFT", "VERA", "LN_TUNING", "TRAINABLE_TOKENS"}
 
 
-def setting(model: Any, given: Mapping[str, Any], name: str) -> Any:
+def setting(model: Model, given: Mapping[str, Any], name: str) -> Any:
     """The value that `generate()` would use, given these arguments."""
     configs = (given.get("generation_config"), model.generation_config)
     values = (given.get(name), *(getattr(config, name, None) for config in configs))
     return next((value for value in values if value is not None), None)
 
 
-def is_diffusion(model: Any) -> bool:
+def is_diffusion(model: Model) -> bool:
     return hasattr(model.config, "canvas_length")
 
 
-def decodes_plainly(model: Any, given: Mapping[str, Any]) -> bool:
-    """Whether one sequence is decoded a token at a time, on a cache that holds just what its ids say."""
-    if is_diffusion(model) or setting(model, given, "use_cache") is False:
+def uses_plain_loop(model: Model, given: Mapping[str, Any]) -> bool:
+    """Whether tokens are picked or sampled one at a time. Google's drafter counts, since our loop takes it over."""
+    assistant = given.get("assistant_model")
+    if is_diffusion(model) or not (assistant is None or is_drafter(assistant)):
         return False
-    if any(setting(model, given, name) not in (None, False) for name in _OTHER_WAYS):
+    if any(setting(model, given, name) not in (None, False) for name in _OTHER_LOOPS):
         return False
-    if any((setting(model, given, name) or 1) > 1 for name in ("num_beams", "num_return_sequences")):
+    return (setting(model, given, "num_beams") or 1) == 1 and setting(model, given, "cache_implementation") != "paged"
+
+
+def decodes_plainly(model: Model, given: Mapping[str, Any]) -> bool:
+    """Whether one sequence is decoded so, on a growing cache that holds just what its ids say."""
+    if not uses_plain_loop(model, given) or setting(model, given, "use_cache") is False or given.get("synced_gpus"):
         return False
-    if given.get("custom_generate") and not getattr(given["custom_generate"], "decodes_plainly", False):
+    if setting(model, given, "cache_implementation") not in (None, "dynamic", "hybrid"):
+        return False
+    if (setting(model, given, "num_return_sequences") or 1) > 1:
         return False
     return all(
         adapter.peft_type.value in _WEIGHT_ADAPTERS and not getattr(adapter, "alora_invocation_tokens", None)
@@ -46,21 +51,17 @@ def decodes_plainly(model: Any, given: Mapping[str, Any]) -> bool:
     )
 
 
-def state_of(model: Any) -> object:
-    """What can change between two prompts, weights aside, and would make a kept cache wrong."""
-    layers = model.modules() if hasattr(model, "peft_config") else ()
-    adapted = next((layer for layer in layers if hasattr(layer, "_disable_adapters")), None)
-    adapters = adapted and (list(adapted.active_adapters), adapted._disable_adapters)
-    device = input_device(model)
-    return adapters, device, model.dtype, torch.is_autocast_enabled(device.type)
+def is_patched(model: Model) -> bool:
+    """unsloth replaces `generate`, and has it use one static cache that belongs to the model."""
+    return hasattr(model, "_old_generate")
 
 
-def input_device(model: Any) -> torch.device:
+def input_device(model: Model) -> torch.device:
     """An offloaded model says `meta`, and moves its inputs to where each layer runs."""
     return torch.device("cpu") if model.device.type == "meta" else model.device
 
 
-def to_model(inputs: Mapping[str, Any], model: Any) -> dict[str, Any]:
+def to_model(inputs: Mapping[str, Any], model: Model) -> dict[str, Any]:
     def moved(tensor: torch.Tensor) -> torch.Tensor:
         return tensor.to(input_device(model), model.dtype if tensor.is_floating_point() else None)
 
@@ -71,11 +72,11 @@ class PromptTooLong(ValueError):
     """Past its context a model writes nonsense, and says nothing of it."""
 
 
-def context_of(model: Any) -> int:
+def context_of(model: Model) -> int:
     return int(model.config.get_text_config().max_position_embeddings)
 
 
-def check_length(length: int, model: Any) -> None:
+def check_length(length: int, model: Model) -> None:
     if length > context_of(model):
         raise PromptTooLong(
             f"The prompt has {length} tokens, but the model's context holds {context_of(model)}. "
@@ -83,7 +84,7 @@ def check_length(length: int, model: Any) -> None:
         )
 
 
-def senses_of(model: Any, tokenizer: Any) -> list[str]:
+def senses_of(model: Model, tokenizer: Tokenizer) -> list[str]:
     """The kinds of media that this model and its processor can both take."""
     needs = {"image": ("vision_config", "image_processor"), "audio": ("audio_config", "feature_extractor")}
     return [

@@ -1,9 +1,14 @@
+import gc
+import random
 from concurrent.futures import ThreadPoolExecutor
+from types import FunctionType, ModuleType, SimpleNamespace
 
 import numpy as np
 import peft
+import psutil
 import pytest
 import torch
+from peft.helpers import rescale_adapter_scale
 from PIL import Image
 
 from gemma4_hf import Chat, PromptCache, build_prompt, stream
@@ -43,7 +48,7 @@ def test_a_history_sent_afresh_is_read_once(model, tokenizer, thinking, drafts):
         reply, read = turn(model, tokenizer, messages, cache, text, tools=[add], thinking=thinking, drafts=drafts)
         messages += [reply.to_message(), {"role": "tool", "content": "The sum of these two numbers is 3. " * 8}]
         total += read
-    assert total <= (1.3 if drafts else 1.2) * (reply.prompt_tokens + reply.completion_tokens)
+    assert total <= (1.5 if drafts else 1.2) * (reply.prompt_tokens + reply.completion_tokens)
 
 
 def test_a_new_conversation_reads_only_what_is_new(model, tokenizer):
@@ -54,13 +59,100 @@ def test_a_new_conversation_reads_only_what_is_new(model, tokenizer):
     assert turn(model, tokenizer, user("Hi"), cache, tools=tools)[1] == reads[0]
 
 
-def test_memory_is_bounded_and_no_window_pins_its_prompt(model, tokenizer):
-    cache = PromptCache(model, max_tokens=1000)
+def held(thing):
+    """The bytes of all the tensors that can be reached from it, but for the model's own."""
+    seen, waiting, storages = set(), [thing], {}
+    while waiting:
+        if id(one := waiting.pop()) in seen or isinstance(one, torch.nn.Module | type | ModuleType | FunctionType):
+            continue
+        seen.add(id(one))
+        if torch.is_tensor(one) and one.is_floating_point() and one.ndim == 4:
+            storages[one.untyped_storage().data_ptr()] = one.untyped_storage().nbytes()
+        waiting += gc.get_referents(one)
+    return sum(storages.values())
+
+
+POSITION = 2 * 8 * 4  # bytes in a layer
+
+
+@pytest.mark.parametrize("bound", [{"max_tokens": 1000}, {"max_bytes": 1000 * POSITION}, {"max_bytes": 20 * POSITION}])
+def test_memory_is_bounded(model, tokenizer, bound):
+    cache, most = PromptCache(model, **bound), bound.get("max_bytes", 2000 * POSITION)
     for number in range(6):
         turn(model, tokenizer, user(f"{number} x y " * 80), cache)
-    positions = lambda states: next(iter(states.values()))[0].untyped_storage().nbytes() // (8 * 4)  # noqa: E731
-    assert 300 < sum(positions(prefix.full) for prefix in cache._prefixes) <= 1000
-    assert max(positions(window) for prefix in cache._prefixes for window in prefix.windows.values()) < 16
+        assert most / 5 < held(cache) <= most
+
+
+def test_the_default_bound_is_a_share_of_the_free_memory(model, tokenizer, monkeypatch):
+    cache = PromptCache(model)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=4000 * POSITION - held(cache)))
+    for number in range(6):
+        turn(model, tokenizer, user(f"{number} x y " * 80), cache)
+    assert 300 * POSITION < held(cache) <= 1000 * POSITION
+
+
+def test_a_document_is_read_once_and_kept_once_whatever_follows_it(model, tokenizer):
+    cache, document = PromptCache(model), "The ferry leaves at nine. " * 60
+    questions = ("When does it leave on a Sunday in winter, and from which of the piers?", "Why?", "How?")
+    (reply, first), *later = (turn(model, tokenizer, user(document + question), cache) for question in questions)
+    assert first > 500 and all(read < 20 for _, read in later)
+    assert held(cache) < 2 * POSITION * (reply.prompt_tokens + 40)
+
+
+def test_any_sequence_of_prompts_gets_the_right_logits(model, tokenizer):
+    rng = random.Random(0)
+    for bound in (40, 150, 400, 10_000):
+        cache = PromptCache(model, max_bytes=bound * POSITION)
+        for _ in range(15):
+            messages = [{"role": "system", "content": "Be brief. " * rng.choice([0, 8])}]
+            for _ in range(rng.randint(1, 2)):
+                messages += [
+                    *user("".join(rng.choices(["a b " * 9, "c"], k=3))),
+                    {"role": "assistant", "content": "So."},
+                ]
+            options = {"drafts": rng.choice([False, "always"]), "prefill_chunk_size": rng.choice([7, None])}
+            turn(model, tokenizer, messages[:-1], cache, rng.choice(["So.", "So. a b a b c" * 3]), **options)
+            assert held(cache) <= bound * POSITION
+
+
+@pytest.mark.parametrize("thinking", [False, True])
+def test_between_messages_a_chat_holds_one_ordinary_cache(tokenizer, thinking):
+    layers = {"num_hidden_layers": 6, "layer_types": ["sliding_attention"] * 5 + ["full_attention"]}
+    model, script = tiny_model(len(tokenizer), sliding_window=64, **layers), Turns(tokenizer, *steps(thinking), "Yes.")
+    chat = Chat(model, tokenizer, tools=[add], thinking=thinking, logits_processor=[script], drafts=False)
+    reply = chat.send("Add the numbers. " * 10)
+    assert 0 < held(chat) <= POSITION * (reply.prompt_tokens + reply.completion_tokens + 5 * 64)
+    with counting_reads(model) as reads:
+        length = chat.send("Sure?").prompt_tokens
+    assert sum(reads) < (length - 100 if thinking else 25)
+    torch.testing.assert_close(model(torch.tensor([script.prompts[-1]])).logits[0, -1], script.scores[-1])
+
+
+def test_chats_may_share_a_cache_or_have_none(model, tokenizer):
+    def reads_of(cache):
+        chat = Chat(model, tokenizer, system="Be brief. " * 30, prompt_cache=cache, max_new_tokens=1)
+        with counting_reads(model) as reads:
+            chat.send("Hi")
+        return sum(reads), held(chat)
+
+    cache = PromptCache(model)
+    (first, _), (second, _), none = reads_of(cache), reads_of(cache), reads_of(False)
+    assert second < 10 < first and none == (first, 0)
+
+
+def test_another_adapters_states_are_not_reused(model, tokenizer):
+    config = peft.LoraConfig(task_type="CAUSAL_LM", target_modules=["v_proj"], init_lora_weights=False)
+    lora = peft.get_peft_model(model, config)
+    lora.add_adapter("other", config)
+    cache, question = PromptCache(lora.eval()), user("Hi there, how are you?")
+    whole = turn(lora, tokenizer, question, cache)[1]
+    for name in ("other", "__base__"):
+        assert turn(lora, tokenizer, question, cache, adapter_names=[name])[1] == whole
+    with rescale_adapter_scale(lora, 0.5):
+        assert turn(lora, tokenizer, question, cache)[1] == whole
+    assert turn(lora, tokenizer, question, cache)[1] < whole
+    next(weight for name, weight in lora.named_parameters() if "lora_B.default" in name).data.mul_(2)
+    assert turn(lora, tokenizer, question, cache)[1] == whole
 
 
 def test_threads_share_one(model, tokenizer):

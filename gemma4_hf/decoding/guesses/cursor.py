@@ -16,9 +16,8 @@ class Frame(NamedTuple):
     """An open object or array."""
 
     is_object: bool
-    done: tuple[str, ...] = ()  # keys, or the latest item
+    done: tuple[str, ...] = ()  # keys
     key: str = ""
-    items: int = 0
 
 
 @dataclass
@@ -28,13 +27,8 @@ class Cursor:
     name: str = ""
     partial: str = ""  # of the name, key or value being written
     frames: tuple[Frame, ...] = ()
-    values: tuple[tuple[str, str], ...] = ()  # the latest few, each with its key
     spaced: bool = True  # whether JSON has a space after its commas and colons
     _last: str = ""
-
-    @property
-    def key(self) -> str:
-        return next((frame.key for frame in reversed(self.frames) if frame.is_object), "")
 
     def fork(self) -> "Cursor":
         return copy(self)
@@ -96,11 +90,9 @@ class Cursor:
             self._finish_value()
 
     def _finish_value(self) -> None:
-        if self.partial:
-            self.values = (*self.values[-63:], (self.key, self.partial))
         if self.frames:
             frame = self.frames[-1]
-            self._set(done=(*frame.done, frame.key) if frame.is_object else (self.partial,), items=frame.items + 1)
+            self._set(done=(*frame.done, frame.key) if frame.is_object else ())
         self.phase, self.partial = "after" if self.frames else "end", ""
 
     def _set(self, **changes: object) -> None:

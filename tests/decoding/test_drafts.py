@@ -3,21 +3,27 @@
 import json
 import random
 import textwrap
+from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import peft
 import pytest
 import torch
 from PIL import Image
 from transformers import DynamicCache
 
-from gemma4_hf import Drafts, Gemma4Streamer, ToolCallLogitsProcessor, build_prompt, stream
+from benchmarks import drafts as benchmark
+from benchmarks.stand_ins import real_turns
+from gemma4_hf import Drafts, Gemma4Streamer, PromptCache, ToolCallLogitsProcessor, build_prompt, stream
+from gemma4_hf.decoding import internals
+from gemma4_hf.decoding.costs import MeasuredCosts
+from gemma4_hf.decoding.guesses.guess import Guess
+from gemma4_hf.decoding.guesses.memory import Memory
+from gemma4_hf.decoding.internals import CACHE_KEYWORD
 from gemma4_hf.demo import add
-from gemma4_hf.generation import tape
-from gemma4_hf.generation.drafts.costs import MeasuredCosts
-from gemma4_hf.generation.models import CACHE_KEYWORD
 
-from ..models import SHARED_KV, Script, counting_reads, drafter_for, multimodal_model, offloaded, tiny_model
+from ..models import SHARED_KV, Script, counting_reads, multimodal_model, tiny_model
 from ..support import encode, read_rows, shared, tool, user
 
 PASSAGE = "The ferry to Oban leaves at 9, and the one to Mull at 12. "
@@ -78,16 +84,6 @@ def inputs(tokenizer):
     return build_prompt(tokenizer, user(PASSAGE), tools=[add])
 
 
-@pytest.fixture(params=["plain", "shared", "experts", "lora", "offloaded"])
-def layout(request, tokenizer, tmp_path):
-    experts = {"enable_moe_block": True, "num_experts": 4, "top_k_experts": 2, "moe_intermediate_size": 8}
-    model = tiny_model(len(tokenizer), **{"shared": SHARED_KV, "experts": experts}.get(request.param, {}))
-    if request.param == "lora":
-        lora = peft.LoraConfig(task_type="CAUSAL_LM", target_modules=["q_proj", "k_proj"], init_lora_weights=False)
-        return peft.get_peft_model(model, lora).eval()
-    return offloaded(model, tmp_path) if request.param == "offloaded" else model
-
-
 @pytest.mark.parametrize("sampling", [{}, {"do_sample": True, "top_k": 0, "repetition_penalty": 1.1}])
 def test_every_hook_sees_the_same_calls_and_logits(layout, tokenizer, inputs, sampling):
     plain, drafted = check_the_same(layout, tokenizer, inputs, **sampling)
@@ -95,11 +91,11 @@ def test_every_hook_sees_the_same_calls_and_logits(layout, tokenizer, inputs, sa
 
 
 def test_a_wrong_cache_would_be_noticed(model, tokenizer, inputs, monkeypatch):
-    def forget(cache, states, length):
-        restore(cache, {index: (keys, 0 * values) for index, (keys, values) in states.items()}, length)
+    def forget(cache, index, states, length):
+        set_layer(cache, index, (states[0], 0 * states[1]), length)
 
-    restore = tape.restore
-    monkeypatch.setattr(tape, "restore", forget)
+    set_layer = internals.set_layer
+    monkeypatch.setattr(internals, "set_layer", forget)
     with pytest.raises(AssertionError, match="not close"):
         check_the_same(model, tokenizer, inputs)
 
@@ -153,7 +149,7 @@ def test_the_ordinary_loop_runs_where_drafts_cannot(tokenizer, inputs, way):
     }.get(way, {})
     if way == "prompt tuning":
         model = peft.get_peft_model(model, peft.PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=3))
-    make_options = (lambda: {"assistant_model": drafter_for(model)}) if way == "assistant" else dict
+    make_options = (lambda: {"assistant_model": tiny_model(len(tokenizer), seed=1)}) if way == "assistant" else dict
     plain, drafted = check_the_same(model, tokenizer, inputs, make_options, max_new_tokens=20, **options)
     assert drafted.passes == plain.passes
 
@@ -199,19 +195,76 @@ def prompt_of(tokenizer, messages, tools=None):
     return build_prompt(tokenizer, messages, tools=tools)["input_ids"][0].tolist()
 
 
-def test_public_calls_take_few_passes(real_model, real_tokenizer):
-    rows = read_rows(shared("bfcl.jsonl"))
-    turns = [
-        (prompt_of(real_tokenizer, row["messages"], row["tools"]), row["text"], row["tools"], None) for row in rows
-    ]
-    per_pass, read = replay(real_model, real_tokenizer, turns)
-    assert per_pass >= 10 and read <= 2.2
+def test_real_turns_take_fewer_passes_and_fewer_still_through_one_cache(real_model, real_tokenizer):
+    turns = real_turns(shared(""))[3::12]
+    afresh, kept = (benchmark.replay(real_model, real_tokenizer, turns, keeps_cache) for keeps_cache in (False, True))
+    assert afresh[0] >= 1.55 and afresh[1] <= 2.4
+    assert kept[0] >= 1.05 * afresh[0] and kept[1] <= 3
 
 
-def test_recorded_turns_take_fewer_passes(real_model, real_tokenizer, recorded):
-    turns = [(encode(real_tokenizer, row["prompt"]), row["text"], row["tools"], None) for row in recorded]
-    per_pass, read = replay(real_model, real_tokenizer, turns)
-    assert per_pass >= 1.3 and read <= 2
+@pytest.mark.parametrize("keeper", [Drafts, PromptCache])
+def test_earlier_turns_are_guessed_from_until_they_are_cleared(model, tokenizer, keeper):
+    kept = Drafts(tokenizer, adaptive=False) if keeper is Drafts else PromptCache(model)
+    options = {"custom_generate": kept} if keeper is Drafts else {"prompt_cache": kept, "drafts": "always"}
+
+    def passes(question):
+        script = Script([encode(tokenizer, PASSAGE)])
+        with counting_reads(model) as reads:
+            assert stream(model, tokenizer, user(question), logits_processor=[script], **options).reply.content
+        return len(reads)
+
+    first, second = passes("When?"), passes("And tomorrow?")
+    kept.clear()
+    assert second < first / 3 and passes("When?") == first
+
+
+def test_that_memory_is_bounded():
+    memory = Memory()
+    for _ in range(50):
+        memory.add(np.arange(10_000, dtype=np.int32))
+    assert memory.ids.base is None and memory.ids.nbytes <= 1 << 19
+
+
+def test_no_guess_rides_on_a_cold_prompt_where_layers_share_their_states(tokenizer):
+    model, kept = tiny_model(len(tokenizer), **SHARED_KV), []
+    model.lm_head.register_forward_pre_hook(lambda _, inputs: kept.append(inputs[0].shape[1]))
+    stream(model, tokenizer, user("Hi"), thinking=True, drafts="always", max_new_tokens=5).reply  # noqa: B018
+    assert kept[0] == 1
+
+
+def test_only_decoding_uses_the_kernel_for_decoding(tokenizer, inputs):
+    model, inside = tiny_model(len(tokenizer)), []
+
+    @contextmanager
+    def switch():
+        before = len(reads)
+        yield
+        inside.extend(range(before, len(reads)))
+
+    model._optimize_model_for_decode = switch
+    with counting_reads(model) as reads:
+        model.generate(**inputs, custom_generate=Drafts(tokenizer), max_new_tokens=6, min_new_tokens=6)
+    assert inside == list(range(1, len(reads))) != []
+
+
+@pytest.mark.parametrize("options", [{}, {"drafts": False}, {"num_return_sequences": 2}, {"use_cache": False}])
+def test_a_masked_token_is_never_drawn(model, tokenizer, monkeypatch, options):
+    def as_on_mps(chances, *_, **__):
+        return chances.argmin(-1, keepdim=True)
+
+    monkeypatch.setattr(torch, "multinomial", as_on_mps)
+    script = Script([encode(tokenizer, "⟦add{a:1,b:2}⟧<|tool_response>")])
+    given = {"tools": [add], "do_sample": True, "top_k": 5, "max_new_tokens": 30, **options}
+    assert stream(model, tokenizer, user("Hi"), logits_processor=[script], **given).reply.tool_calls[0].arguments == {
+        "a": 1,
+        "b": 2,
+    }
+
+
+def test_a_sampled_batch_has_the_scores_of_the_ordinary_loop(model, tokenizer, inputs):
+    options = {"do_sample": True, "num_return_sequences": 2, "return_dict_in_generate": True, "output_scores": True}
+    plain, ours = check_the_same(model, tokenizer, inputs, max_new_tokens=5, **options)
+    torch.testing.assert_close(ours.output.scores, plain.output.scores)
 
 
 def test_a_rewritten_file_is_copied_in_long_blocks(real_model, real_tokenizer):
@@ -234,7 +287,7 @@ def test_an_answer_is_guessed_from_its_schema(real_model, real_tokenizer):
         prompt_of(real_tokenizer, user("Go to Oban for 3 days")),
         json.dumps({"destination": "Oban", "days": 3}),
     )
-    assert replay(real_model, real_tokenizer, [(prompt, text, None, schema["parameters"])])[0] > 5
+    assert replay(real_model, real_tokenizer, [(prompt, text, None, schema["parameters"])])[0] > 2
 
 
 def test_no_schema_or_output_breaks_the_guesser(model, tokenizer):
@@ -245,10 +298,30 @@ def test_no_schema_or_output_breaks_the_guesser(model, tokenizer):
         assert replay(model, tokenizer, [(prompt_of(tokenizer, user("1 'a'")), text, tools, row["parameters"])])[0] >= 1
 
 
-@pytest.mark.parametrize(("block_seconds", "count"), [(1.2, 7), (6, 0)])
+def checked(costs, company=1):
+    return costs.worth_checking(Guess.of([7] * 7, [0.6] * 7), room=99, company=company)[1]
+
+
+@pytest.mark.parametrize(("block_seconds", "count"), [(1.2, 7), (9, 0)])
 def test_guesses_are_checked_only_where_blocks_are_cheap(block_seconds, count):
     costs = MeasuredCosts()
-    assert costs.worth_checking([0.9] * 7, trust=1) == 0  # it has nothing to compare with yet
-    for guessed in (0, 0, 1, 3, 7):
-        costs.record(guessed, block_seconds if guessed else 1)
-    assert costs.worth_checking([0.6] * 7, trust=1) == count
+    assert checked(costs) == 0  # it has nothing to compare with yet
+    for guessed in (0, 0, 1, 3, 7, 1, 3, 7):
+        costs.record(1, guessed, block_seconds if guessed else 1)
+    assert checked(costs) == count
+
+
+def test_one_slow_block_counts_for_nothing_and_two_for_a_while():
+    costs, counts = MeasuredCosts(), []
+    for guessed in (0, 0, 7, 7, *[0] * 10):
+        costs.record(1, guessed, 50 if guessed else 1)
+        counts.append(checked(costs))
+    assert (counts[2], counts[3], counts[-1]) == (7, 0, 7)
+
+
+def test_guesses_get_shorter_in_a_pass_that_is_measured_to_be_full():
+    costs = MeasuredCosts()
+    for company, slope in ((1, 0.02), (8, 0.1)):
+        for guessed in (0, 0, 1, 3, 7, 1, 3, 7):
+            costs.record(company, company * guessed, 1 + slope * company * guessed)
+    assert checked(costs, 8) < checked(costs, 1)

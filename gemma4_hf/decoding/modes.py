@@ -1,6 +1,6 @@
 """torch keeps its modes for each thread, so they must be carried to the one that generates."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -33,6 +33,12 @@ class Modes:
     @property
     def are_default(self) -> bool:
         return not (self.autocasts or self.inference or self.function_modes or self.dispatch_modes)
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for threads on which a forward pass would run alike."""
+        modes = tuple(map(id, (*self.function_modes, *self.dispatch_modes)))
+        return tuple(self.autocasts.items()), self.inference, modes, self.cuda_stream
 
     @contextmanager
     def applied(self) -> Iterator[None]:

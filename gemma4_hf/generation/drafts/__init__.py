@@ -1,1 +1,0 @@
-"""Guessing tokens, so that one forward pass can write several."""

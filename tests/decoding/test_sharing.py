@@ -1,0 +1,177 @@
+"""Turns that run at the same time share forward passes, and nothing else."""
+
+import random
+import threading
+import time
+from concurrent.futures import Future
+
+import pytest
+import torch
+
+from gemma4_hf import Drafts, PromptCache, build_prompt, stream
+
+from ..models import SHARED_KV, Script, counting_reads, tiny_model
+from ..support import encode, user
+from .test_drafts import PASSAGE, Witness
+
+DEADLINE = 120  # seconds, past which it is a deadlock
+
+
+def at_once(work, count):
+    """On daemon threads, so that a deadlock fails the test and doesn't hang the run."""
+    futures = [Future() for _ in range(count)]
+
+    def run(number):
+        try:
+            futures[number].set_result(work(number))
+        except BaseException as error:
+            futures[number].set_exception(error)
+
+    for number in range(count):
+        threading.Thread(target=run, args=(number,), daemon=True).start()
+    return [future.result(DEADLINE) for future in futures]
+
+
+class Start:
+    """Holds each turn at its first token until all have come that far."""
+
+    def __init__(self, count):
+        self.barrier, self.seen = threading.Barrier(count), set()
+
+    def __call__(self, input_ids, scores):
+        if threading.get_ident() not in self.seen:
+            self.seen.add(threading.get_ident())
+            self.barrier.wait(DEADLINE)
+        return scores
+
+
+def scores_of(model, tokenizer, number, *first, **options):
+    witness, text = Witness(), PASSAGE[number:] * 2
+    inputs = build_prompt(tokenizer, user(PASSAGE[: 12 * number]))
+    processors = [*first, witness.process, Script([encode(tokenizer, text)])]
+    model.generate(**inputs, logits_processor=processors, max_new_tokens=40 + 5 * number, **options)
+    return witness.scores
+
+
+def test_each_turn_gets_the_logits_that_it_would_get_alone(layout, tokenizer):
+    alone, start = [scores_of(layout, tokenizer, number) for number in range(4)], Start(4)
+    with counting_reads(layout) as reads:
+        shared = at_once(
+            lambda number: scores_of(layout, tokenizer, number, start, custom_generate=Drafts(tokenizer)), 4
+        )
+    torch.testing.assert_close(shared, alone, atol=1e-5, rtol=1e-4)
+    assert len(reads) < 0.6 * sum(map(len, alone))
+
+
+@pytest.fixture
+def model(tokenizer):
+    return tiny_model(len(tokenizer), **SHARED_KV)
+
+
+def noise(model, tokenizer, number, *first, length=60, **options):
+    """A turn that can't be guessed."""
+    ids = random.Random(number).choices(range(500, len(tokenizer)), k=length)
+    options = {"logits_processor": [*first, Script([ids])], "max_new_tokens": length, **options}
+    return stream(model, tokenizer, options.pop("messages", user(f"Question {number}")), **options)
+
+
+def test_eight_turns_take_few_more_passes_than_one(model, tokenizer):
+    start = Start(8)
+    with counting_reads(model) as reads:
+        replies = at_once(lambda number: noise(model, tokenizer, number, start).reply, 8)
+    assert [reply.completion_tokens for reply in replies] == [60] * 8 and len(reads) <= 110
+
+
+@pytest.mark.parametrize("way", ["always", False, "modes"])
+def test_turns_that_must_not_share(model, tokenizer, way):
+    start = Start(2)
+
+    def work(number):
+        with torch.inference_mode(way == "modes" and bool(number)):
+            return noise(model, tokenizer, number, start, length=20, drafts=way == "modes" or way).reply
+
+    with counting_reads(model) as reads:
+        at_once(work, 2)
+    assert len(reads) == 40
+
+
+def test_a_blocked_turn_holds_up_nobody(model, tokenizer):
+    start, others_are_done, steps = Start(3), threading.Barrier(3), []
+
+    def block(input_ids, scores):
+        steps.append(None)
+        if len(steps) == 5:
+            others_are_done.wait(DEADLINE)
+        return scores
+
+    def work(number):
+        reply = noise(model, tokenizer, number, start, *[block] * (not number)).reply
+        if number:
+            others_are_done.wait(DEADLINE)
+        return reply.completion_tokens
+
+    assert at_once(work, 3) == [60] * 3
+
+
+def test_the_turns_of_a_shared_pass_that_fails_try_again_alone(model, tokenizer):
+    alone, start, failures = [scores_of(model, tokenizer, number) for number in range(3)], Start(3), []
+
+    def fail(_, __, inputs):
+        if inputs["position_ids"].diff().ne(1).any():
+            failures.append(None)
+            raise torch.OutOfMemoryError
+
+    model.model.layers[1].register_forward_pre_hook(fail, with_kwargs=True)
+    shared = at_once(lambda number: scores_of(model, tokenizer, number, start, custom_generate=Drafts(tokenizer)), 3)
+    torch.testing.assert_close(shared, alone, atol=1e-5, rtol=1e-4)
+    assert failures
+
+
+def test_a_long_prompt_is_read_between_the_steps_of_the_others(model, tokenizer):
+    with counting_reads(model) as reads, noise(model, tokenizer, 0, length=400, stop_loops=False) as running:
+        next(running)
+        noise(model, tokenizer, 1, length=1, messages=user("x y " * 2000)).reply  # noqa: B018
+    pieces = [index for index, count in enumerate(reads) if count > 200]
+    assert max(reads) <= 1024 and len(pieces) < pieces[-1] - pieces[0] + 1
+
+
+def test_turns_that_arrive_together_read_their_system_prompt_once(model, tokenizer):
+    cache, system = PromptCache(model), {"role": "system", "content": "Be brief. " * 300}
+
+    def work(number):
+        return noise(
+            model, tokenizer, number, length=2, messages=[system, *user(str(number))], prompt_cache=cache
+        ).reply
+
+    with counting_reads(model) as reads:
+        replies = at_once(work, 8)
+    assert sum(reads) < 1.2 * replies[0].prompt_tokens
+
+
+def test_turns_that_start_fail_and_are_cancelled_at_random(model, tokenizer):
+    cache = PromptCache(model, max_bytes=30_000)
+
+    def one(number, rng, **options):
+        fate, when = rng.choice(["end", "end", "fail", "cancel", "dawdle"]), rng.randrange(1, 15)
+        witness, messages = Witness(), user(PASSAGE[: rng.choice([5, 30, 58])] * rng.choice([1, 3]))
+
+        def disturb(input_ids, scores):
+            if fate == "fail" and len(witness.scores) == when:
+                raise ZeroDivisionError
+            time.sleep(0.02 * (fate == "dawdle" and len(witness.scores) % when == 0))
+            return scores
+
+        events = noise(model, tokenizer, number, disturb, witness.process, length=20, messages=messages, **options)
+        try:
+            for count, _ in enumerate(events):
+                if fate == "cancel" and count == when:
+                    break
+        except ZeroDivisionError:
+            assert fate == "fail"
+        return witness.scores[: when if fate == "cancel" else None]
+
+    def several(worker, **options):
+        return [one(seed, random.Random(seed), **options) for seed in range(6 * worker, 6 * worker + 6)]
+
+    shared = at_once(lambda worker: several(worker, prompt_cache=cache, prefill_chunk_size=16), 8)
+    torch.testing.assert_close(shared, [several(worker, drafts=False) for worker in range(8)], atol=1e-5, rtol=1e-4)
