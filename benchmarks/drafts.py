@@ -10,6 +10,7 @@ from gemma4_hf import PromptCache, stream
 
 from .measuring import table
 from .stand_ins import GOOGLE, Turn, bfcl_turns, real_turns, rewritten_file, scripted_drafter, stand_in
+from .workloads import encode
 
 _DRAFTER_IS_RIGHT = 0.7  # an assumption
 
@@ -47,40 +48,45 @@ def stock(model, tokenizer, turn: Turn, **options):
     return model.generate(**turn.prompt(tokenizer), **options)
 
 
-CELLS = [
-    (35, 64, torch.float32, "greedy"),
-    (35, 64, torch.float32, "sampled"),
-    (35, 64, torch.bfloat16, "greedy"),
-    (15, 512, torch.float32, "greedy"),
+CELLS = [  # each with the distance between its turns, since the larger models take long
+    (35, 64, torch.float32, "greedy", 23),
+    (35, 64, torch.float32, "sampled", 59),
+    (35, 64, torch.bfloat16, "greedy", 59),
+    (15, 512, torch.float32, "greedy", 118),
 ]
 
 
-def turns(tokenizer, data: Path, every: int = 46, cells=CELLS) -> None:
-    sample = real_turns(data)[5::every]
-    print(f"{len(sample)} turns\n")
-    header = ["Stand-in", "Decoding", "Ours", "Decoding alone", "Through one cache", "With a drafter", "Prompt lookup"]
-    table(header, (_row(tokenizer, sample, *cell) for cell in cells))
+def turns(tokenizer, data: Path, cells=CELLS) -> None:
+    ways = ["Afresh", "Through one cache", "Afresh, with a drafter", "Prompt lookup"]
+    table(["Stand-in", "Decoding", "Turns", *ways], (_row(tokenizer, real_turns(data), *cell) for cell in cells))
 
 
-def _row(tokenizer, sample: list[Turn], layers: int, width: int, dtype: torch.dtype, way: str) -> list[str]:
-    """Speed over plain generate()."""
+def _row(tokenizer, real: list[Turn], layers: int, width: int, dtype: torch.dtype, way: str, every: int) -> list:
+    """Speed over plain generate(): of whole turns, and in brackets of decoding alone."""
     model, sampling = stand_in(layers, width, dtype), GOOGLE if way == "sampled" else {}
-    drafter = scripted_drafter(model, _DRAFTER_IS_RIGHT)
+    drafter, cache = scripted_drafter(model, _DRAFTER_IS_RIGHT), PromptCache(model)
     rivals = [
         (stock, {}),
         (ours, {}),
-        (ours, {"prompt_cache": PromptCache(model)}),
+        (ours, {"prompt_cache": cache}),
         (ours, {"assistant_model": drafter}),
         (stock, {"prompt_lookup_num_tokens": 10}),
     ]
-    whole, decoding = np.zeros(len(rivals)), np.zeros(len(rivals))
-    for number, turn in enumerate([rewritten_file()._replace(text="So it is.<turn|>"), *sample]):  # the first warms up
-        for index, (run, options) in enumerate(rivals):
-            scripted, started = turn.scripted(tokenizer), perf_counter()
-            (drafter.script,) = scripted["logits_processor"]
-            run(model, tokenizer, turn, **scripted, **options, **sampling)
-            whole[index] += (perf_counter() - started) * bool(number)
-            decoding[index] += (perf_counter() - drafter.script.started) * bool(number)
-    ratios = (whole[0] / whole[1], decoding[0] / decoding[1], *(whole[0] / whole[2:]))
+
+    def timed(turn: Turn, run, options) -> tuple[float, float]:
+        scripted, started = turn.scripted(tokenizer), perf_counter()
+        (drafter.script,) = scripted["logits_processor"]
+        run(model, tokenizer, turn, **scripted, **options, **sampling)
+        return perf_counter() - started, perf_counter() - drafter.script.started
+
+    for rival in rivals:  # to warm up
+        timed(Turn([{"role": "user", "content": "Go on."}], real[0].tools, "So it is, and so it is.<turn|>"), *rival)
+    seconds = []
+    for number, turn in enumerate(real):
+        if number % every == 5:
+            seconds.append([timed(turn, *rival) for rival in rivals])
+        else:  # the cache learns what the turns in between wrote, but doesn't get their prompts' states
+            cache._memory.add(np.array(encode(tokenizer, turn.text), np.int32))
+    plain, *others = np.sum(seconds, 0)
     name = f"{layers} layers, {model.num_parameters() / 1e6:.0f}M, {str(dtype).removeprefix('torch.')}"
-    return [name, way, *(f"{ratio:.2f}" for ratio in ratios)]
+    return [name, way, len(seconds), *("{:.2f} ({:.2f})".format(*(plain / other)) for other in others)]

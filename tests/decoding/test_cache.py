@@ -117,7 +117,8 @@ def test_any_sequence_of_prompts_gets_the_right_logits(model, tokenizer):
 
 @pytest.mark.parametrize("thinking", [False, True])
 def test_between_messages_a_chat_holds_one_ordinary_cache(tokenizer, thinking):
-    layers = {"num_hidden_layers": 6, "layer_types": ["sliding_attention"] * 5 + ["full_attention"]}
+    layers = {"num_hidden_layers": 12, "layer_types": (["sliding_attention"] * 5 + ["full_attention"]) * 2}
+    layers["num_kv_shared_layers"] = 6
     model, script = tiny_model(len(tokenizer), sliding_window=64, **layers), Turns(tokenizer, *steps(thinking), "Yes.")
     chat = Chat(model, tokenizer, tools=[add], thinking=thinking, logits_processor=[script], drafts=False)
     reply = chat.send("Add the numbers. " * 10)
