@@ -46,6 +46,7 @@ __all__ = [
     "TurnEndCriteria",
     "build_examples",
     "build_prompt",
+    "load",
     "parse",
     "parse_ids",
     "show",
@@ -67,6 +68,7 @@ _LAZY = {
     "TurnEndCriteria": "hooks.criteria",
     "build_examples": "prompts.examples",
     "build_prompt": "prompts.build",
+    "load": "loading.checkpoints",
     "show": "display.views",
     "stream": "generation.streaming",
     "with_parsing": "pipelines",
@@ -83,6 +85,7 @@ if TYPE_CHECKING:
     from .hooks.repetition import RepetitionCriteria
     from .hooks.streamer import Gemma4Streamer
     from .hooks.tool_calls import ToolCallLogitsProcessor
+    from .loading.checkpoints import load
     from .pipelines import Gemma4Pipeline, with_parsing
     from .prompts.build import build_prompt
     from .prompts.examples import build_examples

@@ -17,6 +17,7 @@ LAYERS = [
     "pipelines",
     "interop",
     "demo",
+    "loading",
     "cli",
 ]
 

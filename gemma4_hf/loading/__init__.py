@@ -1,0 +1,1 @@
+"""`load()`: a model and its tokenizer in one line."""
