@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import json
 import os
 import re
 import shlex
@@ -30,6 +31,7 @@ from mcp.client.streamable_http import streamable_http_client
 __all__ = ["mcp_tools"]
 
 _LEAST_TO_START = 60  # seconds, since a server may first have to be installed
+_VARIABLE = re.compile(r"\$\{(?:env:)?([A-Za-z_]\w*)(?::-([^}]*))?\}")
 
 
 class MCPToolError(Exception):
@@ -42,7 +44,8 @@ def mcp_tools(*servers: Any, timeout: float | None = 60) -> "_Servers":
     Where two servers have a tool of the same name, each gets its server's name in front.
 
     Args:
-        servers: Each is a command (a list or a string), a URL for streamable HTTP, or an `mcpServers` dict.
+        servers: Each is a command (a list or a string), a URL for streamable HTTP, or an `mcpServers` dict, in
+            which `${VAR}` and `${VAR:-default}` are taken from the environment.
         timeout: Seconds after which a call that has no answer becomes a tool error.
     """
     if not servers:
@@ -106,7 +109,8 @@ class _Servers:
                 raise MCPToolError(f"the server timed out after {self._timeout} seconds") from None
             except Exception as error:
                 raise MCPToolError(f"the server failed or is closed ({_cause(error)})") from error
-            return _value(result)
+            value = _value(result)
+            return "The call ran, and gave no output." if value == "" and listed.output_schema else value
 
         return Tool(_as_name(listed.name), listed.description or "", listed.input_schema, call)
 
@@ -120,7 +124,10 @@ def _leave(connection: Any) -> None:
 async def _session(server: Any, timeout: float | None) -> AsyncIterator[tuple[Client, list[Any]]]:
     patience = None if timeout is None else max(timeout, _LEAST_TO_START)
     async with AsyncExitStack() as stack:
-        client = await stack.enter_async_context(Client(await _transport(server, stack), read_timeout_seconds=patience))
+        transport = await _transport(server, stack)
+        # A result that breaks its own schema still shows that the tool has run, which the model must know.
+        client = Client(transport, read_timeout_seconds=patience, validate_tool_results=False)
+        await stack.enter_async_context(client)
         tools: list[Any] = []
         cursors: list[str | None] = [None]
         while True:
@@ -157,7 +164,7 @@ def _read_servers(server: Any, name: str = "") -> list[tuple[str, Any]]:
         return [(name, server)]  # one of the mcp package's own objects
     if isinstance(listed := server.get("mcpServers", server.get("servers")), Mapping):
         enabled = {key: one for key, one in listed.items() if not (isinstance(one, Mapping) and one.get("disabled"))}
-        return [named for key, one in enabled.items() for named in _read_servers(one, key)]
+        return [named for key, one in enabled.items() for named in _read_servers(_expanded(one, key), key)]
     if server.get("url"):
         return [(name, server)]
     if not server.get("command"):
@@ -167,19 +174,46 @@ def _read_servers(server: Any, name: str = "") -> list[tuple[str, Any]]:
     ]
 
 
+def _expanded(entry: Any, server: str) -> Any:
+    """With `${VAR}` and `${VAR:-default}` taken from the environment."""
+
+    def value_of(found: re.Match[str]) -> str:
+        name, default = found.groups()
+        if default is None and name not in os.environ:
+            raise ValueError(f"The MCP server {server!r} needs the environment variable {name}. Set it, and try again.")
+        return os.environ.get(name) or default or ""
+
+    if isinstance(entry, Mapping):
+        return {key: _expanded(value, server) if key != "description" else value for key, value in entry.items()}
+    if isinstance(entry, list | tuple):
+        return [_expanded(item, server) for item in entry]
+    return _VARIABLE.sub(value_of, entry) if isinstance(entry, str) else entry
+
+
 def _value(result: Any) -> Any:
-    """Text, or the structured result, and then the bytes of any pictures or sound."""
+    """The text, the structured result or both, and then the bytes of any pictures or sound."""
     parts = [part for block in result.content for part in read_parts([as_dict(block)])]
     texts = [part["text"] for part in parts if part["type"] == "text"]
     media = [base64.b64decode(part[part["type"]].partition(",")[2]) for part in parts if part["type"] != "text"]
     if result.is_error:
         raise MCPToolError("\n".join(texts) or result.structured_content or "the server gave no reason")
-    value = result.structured_content
-    if value is None:
-        value = "\n".join(texts)
-    elif isinstance(value, dict) and list(value) == ["result"]:  # how a value that is no object is sent
+    value = whole = result.structured_content
+    if isinstance(value, dict) and list(value) == ["result"]:  # how a value that is no object is sent
         value = value["result"]
+    copies = [whole, value, *(value if isinstance(value, list) else ())]
+    news = "\n".join(text for text in texts if text.strip() and not _is_among(text, copies))
+    if whole is None:
+        value = "\n".join(texts)
+    elif news:
+        value = {"text": news, "data": value}
     return [*([value] if value else []), *media] if media else value
+
+
+def _is_among(text: str, values: list[Any]) -> bool:
+    with suppress(ValueError, RecursionError):
+        if json.loads(text) in values:
+            return True
+    return any(text == str(value) for value in values)
 
 
 def _with_distinct_names(tools: list[tuple[str, Tool]]) -> list[Tool]:

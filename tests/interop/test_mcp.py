@@ -93,3 +93,46 @@ def test_the_command_line(command, server):  # noqa: F811
     result = command("chat", "--model", "demo", "--mcp", server, "--tools", "tools.py")
     assert "Two tools are named 'add'" in result.err
     assert command("chat", "--model", "demo", "--mcp", server).code == 0
+
+
+ODD_SERVER = """
+import os
+from mcp.server.mcpserver import MCPServer
+from mcp.types import CallToolResult, TextContent, Tool
+
+RESULTS = {
+    "both": ("The tide is at nine.", {"id": 7}),
+    "copy": ('{\\n "id": 7\\n}', {"id": 7}),
+    "text": (os.environ["WORDS"], None),
+    "nothing": ("", None),
+}
+
+
+class Odd(MCPServer):
+    async def list_tools(self):
+        schema = {"type": "object"}
+        return [Tool(name=name, input_schema=schema, output_schema=schema) for name in RESULTS]
+
+    async def call_tool(self, name, *_, **__):
+        text, data = RESULTS[name]
+        structured = {"structured_content": data} if data else {}
+        return CallToolResult(content=[TextContent(type="text", text=text)], **structured)
+
+
+Odd("odd", log_level="CRITICAL").run()
+"""
+
+
+def test_text_beside_or_in_place_of_a_structured_result_and_variables_in_the_file(monkeypatch, tmp_path):
+    (tmp_path / "odd.py").write_text(ODD_SERVER)
+    monkeypatch.setenv("FOLDER", str(tmp_path))
+    entry = {"command": sys.executable, "args": ["${FOLDER}/odd.py"], "env": {"WORDS": "${NOT_SET:-Saved}."}}
+    with mcp_tools({"mcpServers": {"odd": entry}}) as tools:
+        assert [tool.function() for tool in tools] == [
+            {"text": "The tide is at nine.", "data": {"id": 7}},
+            {"id": 7},
+            "Saved.",
+            "The call ran, and gave no output.",
+        ]
+    with pytest.raises(ValueError, match="'odd' needs the environment variable NOT_SET"):
+        mcp_tools({"mcpServers": {"odd": {**entry, "args": ["${NOT_SET}"]}}})
