@@ -11,6 +11,7 @@ from .build import build_prompt
 from .continuing import UNREADABLE_CALL, result_ids
 from .escaping import Escaper
 from .history import Entry, Messages, read_history
+from .padding import unpadded_calls, unpadded_tools
 from .parts import as_dict
 
 _IGNORED = -100  # the label that transformers' losses skip
@@ -24,10 +25,13 @@ def build_examples(
     Args:
         tokenizer: A tokenizer or processor.
         messages: A conversation in text, such as `Chat.messages`. It may end with calls that have no results.
+            A message with `"weight": 0` gets no labels. The nulls that a dataset pads its rows with are dropped.
         tools: Functions or schemas.
         thinking: Ask for thoughts, and train on them. Otherwise they are left out.
     """
-    tools, entries = read_tools(tools), read_history(_with_results(messages))
+    tools = read_tools(unpadded_tools(tools))
+    messages = unpadded_calls(messages, tools)
+    entries = read_history(_with_results(messages))
     if pictured := next((entry for entry in entries if entry.media), None):
         raise ValueError(f"messages[{pictured.index}] holds media, which a row of ids can't. Leave that part out.")
     rows = []
@@ -37,7 +41,7 @@ def build_examples(
             prompt = build_prompt(tokenizer, messages[: steps[0].index], tools=tools, thinking=thinking)
             row = _Row(text_tokenizer(tokenizer), prompt["input_ids"][0].tolist(), thinking)
             for step in steps:
-                row.add(step, is_last=step is steps[-1])
+                row.add(step, is_last=step is steps[-1], is_learnt=as_dict(messages[step.index]).get("weight") != 0)
             rows.append(row.finished())
     return [row for row in rows if row["labels"]]
 
@@ -54,17 +58,17 @@ class _Row:
         self._tokenizer, self._escaper, self._thinking = tokenizer, Escaper(tokenizer), thinking
         self._ids, self._labels = prompt, [_IGNORED] * len(prompt)
 
-    def add(self, step: Entry, is_last: bool) -> None:
+    def add(self, step: Entry, is_last: bool, is_learnt: bool) -> None:
         written = self._thought(step) + self._encode(step.text.strip())
         if not step.calls:
-            return self._append(written + [TURN_END.id] * is_last, learn=True)
+            return self._append(written + [TURN_END.id] * is_last, learn=is_learnt)
         calls = [{"function": {"name": call.name, "arguments": call.arguments}} for call in step.calls]
         results = [{"name": call.name, "response": call.result} for call in step.calls]
         message = [{"role": "assistant", "tool_calls": calls, "tool_responses": results}]
         rendered = build_prompt(self._tokenizer, [{"role": "user", "content": "."}, *message])["input_ids"][0].tolist()
         written += rendered[rendered.index(CALL.id) : len(rendered) - rendered[::-1].index(CALL_END.id)]
         # Chat records a call that it couldn't read as an empty one, which must not be learnt.
-        self._append([*written, RESPONSE.id], learn=not any(map(_was_unreadable, step.calls)))
+        self._append([*written, RESPONSE.id], learn=is_learnt and not any(map(_was_unreadable, step.calls)))
         return self._append(result_ids(self._tokenizer, message, self._thinking)[1:], learn=False)
 
     def finished(self) -> dict[str, list[int]]:
