@@ -9,10 +9,11 @@ from transformers import Pipeline, TextGenerationPipeline
 from transformers.pipelines.base import pad_collate_fn
 from transformers.utils.chat_template_utils import Chat as StockChat
 
-from .decoding.models import check_length, to_model
+from .decoding.models import to_model
 from .generation.generation import Generation
 from .generation.options import NAMES, Options
 from .parsing.reply import Reply
+from .parsing.responses import with_parse_response
 from .parsing.vocabulary import vocabulary_of
 from .prompts.build import encode_chat
 from .prompts.history import read_history, take_prefill
@@ -79,7 +80,7 @@ class _Parsing(_Stock):  # type: ignore[misc]
         given = {**self._stock_settings(given), **ours.generate, **given}
         generation = Generation(self.model, self._encoder, replace(ours, generate=given), default_limit=None)
         if model_inputs.get("input_ids") is not None:
-            check_length(model_inputs["input_ids"].shape[-1], self.model)
+            generation.check_prompt(model_inputs["input_ids"])
         generate = generation.arguments()
         output = super()._forward(model_inputs, **(generate if self._is_text_only else {"generate_kwargs": generate}))
         return {**output, _OURS: [generation] * len(output["generated_sequence"])}  # a batch is taken apart by rows
@@ -148,15 +149,24 @@ class Gemma4Pipeline(_Parsing, TextGenerationPipeline):  # type: ignore[misc]
         super().__init__(*arguments, **options)  # type: ignore[no-untyped-call]
 
 
-def with_parsing(pipe: Pipeline) -> Any:
-    """A copy of a text-generation, image-text-to-text or any-to-any pipeline that works like `Gemma4Pipeline`."""
+def with_parsing(pipe: Any) -> Any:
+    """A copy of a pipeline, a tokenizer or a processor that reads the model's output with this package's parser.
+
+    A text-generation, image-text-to-text or any-to-any pipeline then works like `Gemma4Pipeline`. A tokenizer or a
+    processor gets our `parse_response`, with the same arguments and shapes, which is what trl's `GRPOTrainer` and the
+    stock pipelines call. It can be copied and pickled, and it saves as its stock class.
+    """
+    if not isinstance(pipe, Pipeline) and hasattr(getattr(pipe, "tokenizer", pipe), "backend_tokenizer"):
+        return with_parse_response(pipe)
     if isinstance(pipe, _Parsing):
         return pipe
     if not _KINDS & {kind.__name__ for kind in type(pipe).__mro__}:
         raise TypeError(
-            f"Pass a text-generation, image-text-to-text or any-to-any pipeline, not {type(pipe).__name__}."
+            "Pass a tokenizer, a processor, or a text-generation, image-text-to-text or any-to-any pipeline, "
+            f"not {type(pipe).__name__}."
         )
-    parsing: Any = object.__new__(_parsing_class(type(pipe)))
+    stock: type = type(pipe)
+    parsing: Any = object.__new__(_parsing_class(stock))
     vars(parsing).update(vars(pipe))
     vocabulary_of(parsing._encoder)
     try:

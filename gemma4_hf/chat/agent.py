@@ -14,7 +14,6 @@ from ..generation.event_stream import Control, Events, EventStream
 from ..generation.generation import Generation
 from ..generation.streaming import streaming_options
 from ..hooks.checks import check_count
-from ..parsing.calls.call import new_call_id
 from ..parsing.events import Event, Finish
 from ..parsing.reply import InvalidCall, Reply, ToolCall
 from ..parsing.vocabulary import text_tokenizer
@@ -26,13 +25,12 @@ from ..prompts.storage import plain_json
 from ..tools.choice import without_force
 from ..tools.tool import ToolSpecs
 from .context import Context
+from .refusals import Message, recorded
 from .repeats import RepeatGuard
 from .results import ResultReader, as_text
 from .running import running_loop
 from .steps import Step, take_step
 from .toolbox import NOT_RUN, Approve, Slot, Toolbox
-
-Message = dict[str, Any]
 
 
 class Chat:
@@ -175,15 +173,9 @@ class Chat:
         yield Finish(reply)
 
     def _run_calls(self, reply: Reply, control: Control, is_last: bool) -> Generator[Event, None, list[Slot]]:
-        # An error needs a call to answer, so each invalid one is recorded with no arguments.
-        stand_ins = [ToolCall(new_call_id(), call.name or "unknown", {}) for call in reply.invalid_calls]
-        recorded = [*reply.tool_calls, *stand_ins]
+        said, *answers = recorded(reply, {"error": NOT_RUN})
         calls: list[ToolCall | InvalidCall] = [*reply.tool_calls, *reply.invalid_calls]
-        answers = [
-            {"role": "tool", "tool_call_id": call.id, "name": call.name, "content": {"error": NOT_RUN}}
-            for call in recorded
-        ]
-        self.messages += [replace(reply, tool_calls=recorded).to_message(), *answers]
+        self.messages += [said, *answers]
         if not is_last:
             yield Finish(reply)
         slots = list(map(Slot, calls, answers))

@@ -28,16 +28,24 @@ class Step(NamedTuple):
 def take_step(
     generation: Generation, inputs: Mapping[str, Any], control: Control, cache: PromptCache | None, must_answer: bool
 ) -> Generator[Event, None, Step]:
-    first = yield from _run(generation, inputs, control, cache)
+    (first,) = yield from run_steps(generation, inputs, control, cache)
+    return (yield from with_answer(first, generation, control, cache)) if must_answer else first
+
+
+def with_answer(
+    first: Step, generation: Generation, control: Control, cache: PromptCache | None, processors: Iterable[Any] = ()
+) -> Generator[Event, None, Step]:
+    """The step itself, or if it is blank, the step with what the model says when it is made to go on."""
     blank = first.reply
     is_blank = blank.finish_reason == "stop" and not (blank.content or blank.invalid_calls)
-    if not (must_answer and is_blank and first.has_ended_itself):
+    if not (is_blank and first.has_ended_itself):
         return first
-    inputs = extended(inputs, first.written)
+    inputs = extended(first.inputs, first.written)
     if follow(inputs["input_ids"])[0].place.phase == "thought":
         newline = text_tokenizer(generation.tokenizer).encode("\n", add_special_tokens=False)
         inputs = extended(inputs, [*newline, THOUGHT_END.id])
-    second = yield from _run(generation, inputs, control, cache, [MustAnswerLogitsProcessor(generation.tokenizer)])
+    insisting = [MustAnswerLogitsProcessor(generation.tokenizer), *processors]
+    (second,) = yield from run_steps(generation, inputs, control, cache, insisting)
     reply = replace(
         second.reply,
         reasoning=(blank.reasoning or "") + (second.reply.reasoning or "") or None,
@@ -48,14 +56,17 @@ def take_step(
     return second._replace(reply=reply)
 
 
-def _run(
+def run_steps(
     generation: Generation,
     inputs: Mapping[str, Any],
     control: Control,
     cache: PromptCache | None,
     processors: Iterable[Any] = (),
-) -> Generator[Event, None, Step]:
-    (reply,), sequences = yield from run_turn(generation, inputs, control, cache, processors)
-    ids, ends = sequences[0, inputs["input_ids"].shape[1] :].tolist(), (*END_IDS, *generation.endings.ends)
-    written = list(takewhile(lambda token_id: token_id not in ends, ids))
-    return Step(reply, inputs, written, has_ended_itself=len(written) < len(ids))
+) -> Generator[Event, None, list[Step]]:
+    """One for each sequence."""
+    replies, sequences = yield from run_turn(generation, inputs, control, cache, processors)
+    steps, ends = [], (*END_IDS, *generation.endings.ends)
+    for reply, ids in zip(replies, sequences[:, inputs["input_ids"].shape[1] :].tolist(), strict=True):
+        written = list(takewhile(lambda token_id: token_id not in ends, ids))
+        steps.append(Step(reply, inputs, written, has_ended_itself=len(written) < len(ids)))
+    return steps

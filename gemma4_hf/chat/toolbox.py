@@ -9,9 +9,9 @@ from typing import Any
 from ..generation.event_stream import Control
 from ..parsing.events import ToolResult
 from ..parsing.reply import InvalidCall, ToolCall
-from ..prompts.continuing import UNREADABLE_CALL
 from ..tools.checking import Binder
 from ..tools.tool import Tool
+from .refusals import refusal_of
 from .results import ResultReader
 from .running import Abandoned, Job, Loop, SideLoop, resolve
 
@@ -64,7 +64,7 @@ class Toolbox:
     def _admit(self, slot: Slot, control: Control, loop: Loop | None) -> None:
         call = slot.call
         if isinstance(call, InvalidCall):
-            slot.refusal = f"{UNREADABLE_CALL} {call.reason}."
+            slot.refusal = refusal_of(call)
             return
         if call.name not in self._binders:
             slot.refusal = f"There is no tool named {call.name}. The tools are: {', '.join(self._binders) or 'none'}."

@@ -37,8 +37,14 @@ class Generation:
     """A model with its options and hooks, ready to run on any prompt."""
 
     def __init__(
-        self, model: Any, tokenizer: Any, options: Options, default_limit: int | None = MAX_NEW_TOKENS
+        self,
+        model: Model,
+        tokenizer: Tokenizer,
+        options: Options,
+        default_limit: int | None = MAX_NEW_TOKENS,
+        checks_calls: bool = False,
     ) -> None:
+        """With `checks_calls`, a call that doesn't fit its whole schema is invalid, whatever `constrain` says."""
         if not hasattr(model, "generate"):
             raise TypeError(
                 f"Expected a loaded model, not {type(model).__name__}. Pass the model first, then its tokenizer."
@@ -51,8 +57,8 @@ class Generation:
         self.endings = Endings.read(*(setting(model, options.generate, name) for name in names))
         self._processors = _processors(tokenizer, options)
         self.loop = _loop(model, tokenizer, options)
-        checker = CallChecker(options.callable_tools, limits=options.constrain == "check")
-        is_checked = options.tools and options.constrain in ("check", "shape")
+        checker = CallChecker(options.callable_tools, limits=checks_calls or options.constrain == "check")
+        is_checked = options.tools and (checks_calls or options.constrain in ("check", "shape"))
         self.rules = CallRules(find_fault=checker.find_fault if is_checked else None, only_one=not options.parallel)
 
     @property
@@ -67,12 +73,22 @@ class Generation:
         )
         return Sizes.of(self.model).ordinary(inputs["input_ids"].shape[1] + (limit or MAX_NEW_TOKENS)) * (rows or 1)
 
-    def prompt(self, messages: Messages, images: Any = None) -> Mapping[str, Any]:
-        inputs = self.encode(messages, images)
-        check_length(inputs["input_ids"].shape[1], self.model)
+    def prompt(self, messages: Messages, images: Any = None, continue_last: bool = True) -> Mapping[str, Any]:
+        inputs = self.encode(messages, images, continue_last)
+        self.check_prompt(inputs["input_ids"])
         return inputs
 
-    def encode(self, messages: Messages, images: Any = None) -> Mapping[str, Any]:
+    def check_prompt(self, ids: torch.Tensor) -> None:
+        check_length(ids.shape[-1], self.model)
+        if self.options.response_schema is None and not self.options.must_call:
+            return
+        if not all(one._can_go_on(ids) for one in self._processors if isinstance(one, ToolCallLogitsProcessor)):
+            raise ValueError(
+                "The last message is the assistant's, and is continued, but no ending can make it fit the "
+                "response_schema or tool_choice. Add a user's message after it, or leave it out."
+            )
+
+    def encode(self, messages: Messages, images: Any = None, continue_last: bool = True) -> Mapping[str, Any]:
         options = self.options
         return dict(
             encode_chat(
@@ -80,6 +96,7 @@ class Generation:
                 messages,
                 options.tools,
                 options.thinking,
+                continue_last,
                 instruction=options.instruction,
                 images=images,
                 processor_kwargs=options.processor_kwargs,

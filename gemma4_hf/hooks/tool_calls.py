@@ -125,6 +125,15 @@ class ToolCallLogitsProcessor(LogitsProcessor):
                 self._give_way(row, masks[index], scores[index].detach(), masked[index])
         return masked
 
+    def _can_go_on(self, input_ids: torch.Tensor) -> bool:
+        """False if what the prompt has begun rules out the JSON answer or the call that is owed."""
+        for index, row in enumerate(follow(input_ids)):
+            rule = self._policy.rule(row.place)
+            is_owed = rule.grammar == "answer" or (rule.grammar and self._policy.must_call)
+            if is_owed and not self._matcher(rule.grammar or "", index, row):
+                return False
+        return True
+
     def _give_way(self, row: Row, mask: Mask, scores: torch.Tensor, masked: torch.Tensor) -> None:
         leeway = slips.leeway(self._engine, row.ids, row.place.in_string)
         if leeway == "any":

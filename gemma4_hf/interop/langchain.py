@@ -40,6 +40,7 @@ class ChatGemma4(BaseChatModel):
         temperature: For sampling. 0 is greedy.
         max_tokens: The most tokens to write in a turn.
         stop: Strings that end the answer.
+        prompt_cache: A `PromptCache` to share, or False for none. By default it keeps its own.
     """
 
     model: Any = Field(repr=False, exclude=True)
@@ -48,18 +49,20 @@ class ChatGemma4(BaseChatModel):
     temperature: float | None = None
     max_tokens: int | None = None
     stop: list[str] | None = None
+    prompt_cache: Any = Field(None, repr=False, exclude=True)
     _service: Service = PrivateAttr()
 
     def model_post_init(self, context: Any) -> None:
         super().model_post_init(context)
-        self._service = Service(self.model, self.tokenizer, self.options)
+        self._service = Service(self.model, self.tokenizer, {"prompt_cache": self.prompt_cache, **self.options})
 
     @property
     def _llm_type(self) -> str:
         return "gemma4-hf"
 
     @property
-    def _model_name(self) -> str:
+    def model_name(self) -> str:
+        # Without this, LangChain takes `model` for the name.
         return str(self.model.name_or_path or "gemma4")
 
     @property
@@ -68,11 +71,11 @@ class ChatGemma4(BaseChatModel):
 
     def _settings(self, stop: list[str] | None) -> dict[str, Any]:
         limits = {"temperature": self.temperature, "max_tokens": self.max_tokens, "stop": stop or self.stop}
-        return {"model": self._model_name, **limits}
+        return {"model": self.model_name, **limits}
 
     def _get_ls_params(self, stop: list[str] | None = None, **kwargs: Any) -> LangSmithParams:
         params = super()._get_ls_params(stop or self.stop, **kwargs)
-        params.update({"ls_provider": "gemma4_hf", "ls_model_name": kwargs.get("model", self._model_name)})
+        params.update({"ls_provider": "gemma4_hf", "ls_model_name": kwargs.get("model", self.model_name)})
         return params
 
     def bind_tools(self, tools: Sequence[Any], *, tool_choice: Any = None, **kwargs: Any) -> Runnable[Any, AIMessage]:
@@ -101,6 +104,7 @@ class ChatGemma4(BaseChatModel):
         self, ticket: Ticket, render: Callable[..., Any], messages: list[BaseMessage], stop: Any, given: dict[str, Any]
     ) -> None:
         given = {name: value for name, value in given.items() if not name.startswith("ls_")}
+        given |= given.pop("extra_body", None) or {}  # where code for LangChain's OpenAI class puts vLLM's fields
         request = Request.read({**self._settings(stop), **given, "messages": to_openai(messages)})
         self._service.submit(request, partial(render, request.model), ticket)
 

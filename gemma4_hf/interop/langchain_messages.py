@@ -11,6 +11,7 @@ from langchain_core.outputs import ChatGeneration, ChatGenerationChunk
 from ..parsing.calls.call import new_call_id
 from ..parsing.events import ContentDelta, Event, Finish, ReasoningDelta, ToolCallEnd, ToolCallError
 from ..parsing.reply import InvalidCall, Reply
+from ..prompts.files import is_file, read_file
 
 # LangChain merges chunks that share an index, and numbers the text and the thought from 0.
 _FIRST_CALL = 1000
@@ -22,9 +23,28 @@ def to_openai(messages: Sequence[BaseMessage]) -> list[dict[str, Any]]:
         converted
         for message in messages
         for converted in (
-            [_assistant(message, answered)] if isinstance(message, AIMessage) else convert_to_openai_messages([message])
+            [_assistant(message, answered)]
+            if isinstance(message, AIMessage)
+            else convert_to_openai_messages([_with_files_read(message)])
         )
     ]
+
+
+def _with_files_read(message: BaseMessage) -> BaseMessage:
+    """LangChain's converter would refuse some of them."""
+    if isinstance(message.content, str):
+        return message
+    return message.model_copy(update={"content": list(map(_as_openai_part, message.content))})
+
+
+def _as_openai_part(block: Any) -> Any:
+    if not (isinstance(block, dict) and "type" in block and is_file(block)):
+        return block
+    part = read_file(block)
+    if part["type"] == "audio":
+        header, _, data = part["audio"].partition(";base64,")
+        return {"type": "input_audio", "input_audio": {"data": data, "format": header.rpartition("/")[2]}}
+    return {"type": "image_url", "image_url": {"url": part["image"]}} if part["type"] == "image" else part
 
 
 def _assistant(message: AIMessage, answered: set[str]) -> dict[str, Any]:

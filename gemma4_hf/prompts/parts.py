@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..parsing.markers import ENDS_OUTPUT, LABEL, THOUGHT, THOUGHT_END
+from .files import is_file, read_file
 
 Part = dict[str, Any]
 
@@ -30,7 +31,7 @@ def is_part(part: Any) -> bool:
         return False
     if kind in _RESOURCE_TYPES:
         return isinstance(part.get("resource"), Mapping) or "uri" in part
-    return kind in _MEDIA_TYPES or isinstance(part.get(_TEXT_KEYS.get(kind)), str)
+    return kind in _MEDIA_TYPES or is_file(part) or isinstance(part.get(_TEXT_KEYS.get(kind)), str)
 
 
 def read_parts(content: Any, separator: str = "") -> list[Part]:
@@ -55,6 +56,8 @@ def _read_part(part: Any) -> Part:
         )
     if part["type"] in _RESOURCE_TYPES:
         return _resource_part(part.get("resource", part))
+    if is_file(part):
+        return read_file(part)
     if part["type"] in _MEDIA_TYPES:
         return _media_part(part)
     return {"type": "text", "text": part[_TEXT_KEYS[part["type"]]]}

@@ -44,14 +44,14 @@ def scripted(model, tokenizer):
 
 @pytest.mark.parametrize("choice", ["auto", "required", {"type": "function", "function": {"name": "add"}}])
 def test_a_call_whole_and_streamed(scripted, choice):
-    local, _ = scripted(*[THOUGHT + "⟦add{a:9}⟧<|tool_response>"] * 2)
+    local, _ = scripted(*[THOUGHT + "⟦add{a:5}⟧<|tool_response>"] * 2)
     request = {**HI, "tools": [ADD], "tool_choice": choice, "reasoning_effort": "low"}
     with local.chat.completions.stream(**request, stream_options={"include_usage": True}) as events:
         streamed = events.get_final_completion()
     for completion in (streamed, local.chat.completions.create(**request)):
         (first,) = completion.choices
         assert (first.finish_reason, first.message.reasoning_content) == ("tool_calls", "Hm.")
-        assert json.loads(first.message.tool_calls[0].function.arguments) == {"a": 9}  # strict doesn't bend it
+        assert json.loads(first.message.tool_calls[0].function.arguments) == {"a": 5}
         assert completion.usage.total_tokens > completion.usage.prompt_tokens > 30
 
 

@@ -19,6 +19,7 @@ from ..models import Script, Turns, tiny_model
 from ..support import encode
 
 ANSWERS = {
+    "(?s)declaration:my_adder_tool.*What is 3 \\+ 4": "⟦my_adder_tool{a:3,b:4}⟧",
     "<tool_response\\|>": "It is done.",
     "customer named '(.*?)'": "⟦unicode_customer{customer_name:§\\1§,description:§A firm§}⟧",
     "magic_function_no_args": "⟦magic_function_no_args{}⟧",
@@ -69,9 +70,11 @@ def scripted(model, tokenizer):
 
 @pytest.mark.parametrize("version", ["v0", "v1"])
 @pytest.mark.parametrize("is_stream", [False, True])
-def test_a_thought_calls_and_a_call_that_was_cut_off(scripted, version, is_stream):
+def test_a_thought_calls_and_a_call_that_was_cut_off(scripted, tokenizer, version, is_stream):
     text = "<|channel>thought\nHm, so.<channel|>⟦add{a:1,b:2}⟧⟦add{a:3,b:4}⟧⟦add{a:5,b:6"
-    chat, _ = scripted(text, options={"constrain": False}, output_version=version)
+    chat, _ = scripted(
+        text, options={"constrain": False}, output_version=version, max_tokens=len(encode(tokenizer, text))
+    )
     bound = chat.bind_tools([add])
     message = functools.reduce(operator.add, bound.stream("Hi")) if is_stream else bound.invoke("Hi")
     assert [block["reasoning"] for block in message.content_blocks if block["type"] == "reasoning"] == ["Hm, so."]

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Literal
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import AliasChoices, BaseModel, Field, ValidationError
 
 from ...decoding.models import PromptTooLong, setting
 from ...generation.options import Options
@@ -50,7 +50,7 @@ class Request(BaseModel, extra="forbid"):
     max_completion_tokens: int | None = Field(None, ge=1)
     temperature: float | None = Field(None, ge=0)
     top_p: float | None = Field(None, ge=0, le=1)
-    top_k: int | None = Field(None, ge=0)
+    top_k: int | None = Field(None, ge=-1)
     min_p: float | None = Field(None, ge=0, le=1)
     seed: int | None = None
     n: int = Field(1, ge=1, le=16)
@@ -58,6 +58,13 @@ class Request(BaseModel, extra="forbid"):
     presence_penalty: float = Field(0, ge=-2, le=2)
     frequency_penalty: float = Field(0, ge=-2, le=2)
     logit_bias: dict[int, float] = {}
+    # As vLLM and llama.cpp take them.
+    repetition_penalty: float | None = Field(
+        None, gt=0, validation_alias=AliasChoices("repetition_penalty", "repeat_penalty")
+    )
+    chat_template_kwargs: dict[Literal["enable_thinking", "thinking"], bool | None] = {}
+    continue_final_message: bool = False
+    add_generation_prompt: bool | None = None
     stream: bool = False
     stream_options: dict[str, Any] = {}
     # Taken only with the value that asks for nothing.
@@ -79,12 +86,21 @@ class Request(BaseModel, extra="forbid"):
 
     def options(self, model: Any, defaults: Mapping[str, Any]) -> Options:
         """What the request says goes before what the client was made with."""
-        given = with_sampling(defaults, {name: getattr(self, name) for name in SAMPLING})
+        sampling = {name: getattr(self, name) for name in SAMPLING} | ({"top_k": 0} if self.top_k == -1 else {})
+        given = with_sampling(defaults, sampling)
+        if self.add_generation_prompt == self.continue_final_message:
+            raise BadRequest(
+                "add_generation_prompt", "It must be the opposite of continue_final_message. Leave it out."
+            )
+        in_template = next((value for value in self.chat_template_kwargs.values() if value is not None), None)
         asked = {
+            "repetition_penalty": self.repetition_penalty,
             "parallel": self.parallel_tool_calls,
             "stop_strings": [self.stop] if isinstance(self.stop, str) else self.stop or None,
             "max_new_tokens": self.max_completion_tokens or self.max_tokens,
-            "thinking": self.reasoning_effort and self.reasoning_effort != "none",
+            "thinking": self.reasoning_effort and self.reasoning_effort != "none"
+            if in_template is None
+            else in_template,
             "thinking_budget": _BUDGETS.get(self.reasoning_effort or ""),
             **self._tools_and_format(defaults),
         }

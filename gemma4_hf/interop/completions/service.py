@@ -5,19 +5,21 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import copy_context
-from dataclasses import replace
 from itertools import count
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from ...chat.steps import run_steps
 from ...decoding.cache import PromptCache, read_cache
 from ...generation.event_stream import Control
 from ...generation.generation import Generation
 from ...generation.sampling import seeded, with_sampling
-from ...generation.streaming import run_turn, streaming_options
+from ...generation.streaming import streaming_options
 from ...hooks.grammar.engine import engine_for
 from ...parsing.events import Event, Finish
+from ...prompts.history import Messages
 from .admission import MOST_AT_ONCE, Admission
+from .correcting import Attempts, Choice, passed_through
 from .request import Request, blaming
 from .thoughts import ThoughtStore
 
@@ -90,17 +92,20 @@ class Service:
         try:
             if not ticket.control.cancelled.is_set():
                 with blaming("tools" if request.tools else "response_format"):
-                    options = request.options(self._model, self._defaults)
-                    generation = Generation(self._model, self._tokenizer, options)
+                    generation = self._generation(request)
                 with blaming("messages"):
-                    inputs = generation.prompt(list(map(self._thoughts.put_back, request.messages)))
+                    messages = list(map(self._thoughts.put_back, request.messages))
+                    inputs = generation.prompt(messages, continue_last=request.continue_final_message)
                 ticket.put(True)
                 with self._room_for(number, generation, inputs, ticket.control):
-                    for item in render(self._events(request, generation, inputs, ticket.control)):
+                    for item in render(self._events(request, messages, generation, inputs, ticket.control)):
                         ticket.put(item)
             ticket.put(None)
         except BaseException as error:
             ticket.put(error)
+
+    def _generation(self, request: Request) -> Generation:
+        return Generation(self._model, self._tokenizer, request.options(self._model, self._defaults), checks_calls=True)
 
     def _room_for(
         self, number: int, generation: Generation, inputs: Mapping[str, Any], control: Control
@@ -110,13 +115,22 @@ class Service:
         return self._admission.room_for(number, generation.most_bytes(inputs), control.cancelled)
 
     def _events(
-        self, request: Request, generation: Generation, inputs: Mapping[str, Any], control: Control
+        self, request: Request, messages: Messages, generation: Generation, inputs: Mapping[str, Any], control: Control
     ) -> Iterator[Event]:
         if control.cancelled.is_set():  # while it waited for room
             return
-        seeds = () if request.seed is None else range(request.seed, request.seed + request.n)
-        sampler = seeded(self._model, generation.options.generate, seeds)
-        replies, _ = yield from run_turn(generation, inputs, control, self._cache, sampler)
-        for row, reply in enumerate(replies):
+        choices = list(map(Choice, range(request.n)))
+        first = run_steps(
+            generation, inputs, control, self._cache, self._sampler(request, generation, range(request.n))
+        )
+        steps = yield from passed_through(first, lambda event: choices[event.row].shown(event))
+        single = generation if request.n == 1 else self._generation(request.model_copy(update={"n": 1}))
+        for row, (choice, step) in enumerate(zip(choices, steps, strict=False)):
+            sampler = self._sampler(request, single, [request.n + row])
+            reply = yield from choice.corrected(step, messages, Attempts(single, control, self._cache, sampler))
             self._thoughts.keep(reply)
-            yield Finish(replace(reply, prompt_tokens=0) if row else reply, row)  # usage counts the prompt once
+            yield Finish(reply, row)
+
+    def _sampler(self, request: Request, generation: Generation, offsets: Iterable[int]) -> list[Any]:
+        seeds = [] if request.seed is None else [request.seed + offset for offset in offsets]
+        return seeded(self._model, generation.options.generate, seeds)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ...parsing.events import Event, Finish
 from ...tools.extras import require
 from ..openai_shapes import Json, to_chunks, with_choices
+from .correcting import NoValidCall
 from .request import BadRequest, Request
 from .service import AsyncTicket, Service, Ticket
 
@@ -127,6 +128,6 @@ def _failure(error: Exception) -> httpx.Response:
         "message": f"{type(error).__name__}: {error}" if status == 500 else str(error),
         "type": "server_error" if status == 500 else "invalid_request_error",
         "param": getattr(error, "field", None),
-        "code": error.code if isinstance(error, BadRequest) else None,
+        "code": error.code if isinstance(error, BadRequest | NoValidCall) else None,
     }
     return _json(status, {"error": details})
