@@ -5,15 +5,10 @@ import weakref
 from collections.abc import Generator, Mapping
 from copy import deepcopy
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 from ..decoding.cache import ConversationCache, PromptCache, read_cache
-from ..decoding.models import senses_of, setting
 from ..generation.event_stream import Control, Events, EventStream
-from ..generation.generation import Generation
-from ..generation.streaming import streaming_options
-from ..hooks.checks import check_count
 from ..parsing.events import Event, Finish
 from ..parsing.reply import InvalidCall, Reply, ToolCall
 from ..parsing.vocabulary import text_tokenizer
@@ -22,15 +17,14 @@ from ..prompts.history import read_history
 from ..prompts.media.parts import capture
 from ..prompts.parts import read_parts
 from ..prompts.storage import plain_json
-from ..tools.choice import without_force
-from ..tools.tool import ToolSpecs
-from .context import Context
+from ..tools.tool import ToolSpecs, read_tools
 from .refusals import Message, recorded
 from .repeats import RepeatGuard
-from .results import ResultReader, as_text
+from .results import as_text
 from .running import running_loop
+from .setup import Setup
 from .steps import Step, take_step
-from .toolbox import NOT_RUN, Approve, Slot, Toolbox
+from .toolbox import NOT_RUN, Approve, Slot
 
 
 class Chat:
@@ -72,42 +66,63 @@ class Chat:
         if "messages" in stream_options:
             raise TypeError("To go on from saved messages, assign them: chat.messages = saved.")
         self.messages: list[Message] = [{"role": "system", "content": system}] if system else []
-        self._tokenizer = tokenizer
-        options = streaming_options({"tools": tools, "constrain": "shape", **stream_options})
-        self._max_steps = check_count("max_steps", max_steps, minimum=1)
-        self._options = options
-        self._first_step = self._later_steps = Generation(model, tokenizer, options)
-        self._context = Context(self._first_step, max_context_tokens)
-        result_limit = check_count("max_result_tokens", max_result_tokens, minimum=1)
-        reader = ResultReader(tokenizer, result_limit, senses_of(model, tokenizer))
-        self._toolbox = Toolbox(options.tools or [], approve, reader, tool_timeout, concurrent_tools)
-        if options.must_call:  # or the model could never answer
-            self._later_steps = Generation(
-                model, tokenizer, replace(options, tool_choice=without_force(options.tool_choice))
-            )
-        if (setting(model, stream_options, "num_return_sequences") or 1) > 1:
-            raise ValueError("A Chat follows one sequence. Leave out num_return_sequences, or use stream().")
+        self._model, self._tokenizer = model, tokenizer
+        self._made_with = {
+            **stream_options,
+            "tools": read_tools(tools),
+            "max_steps": max_steps,
+            "approve": approve,
+            "max_result_tokens": max_result_tokens,
+            "max_context_tokens": max_context_tokens,
+            "tool_timeout": tool_timeout,
+            "concurrent_tools": concurrent_tools,
+        }
+        self._setup = Setup(model, tokenizer, **self._made_with)
         self._cache = read_cache(prompt_cache, model, default=ConversationCache)
         self._busy = threading.Lock()
         self._latest_stream: weakref.ref[EventStream] | None = None
         self._tool_loop: object = None
 
-    def send(self, content: Any) -> Reply:
-        """Send text, or a list of text, image and audio parts, and return the model's last reply."""
-        return self.stream(content).reply
+    def send(self, content: Any, **options: Any) -> Reply:
+        """Send a message, run the tools that the model calls, and return its last reply.
 
-    def stream(self, content: Any) -> EventStream:
-        """Like `send`, as events: for each step those of `stream()`, and then a `ToolResult` for each call."""
+        Args:
+            content: Text, or a list of text, image and audio parts.
+            options: For this message alone, in place of the chat's own, such as `thinking` or `response_schema`.
+        """
+        return self.stream(content, **options).reply
+
+    async def asend(self, content: Any, **options: Any) -> Reply:
+        """Like `send`, without blocking the event loop. Async tools run on it, and cancelling stops the model."""
+        async with self.stream(content, **options) as events:
+            async for _ in events:
+                pass
+            return events.reply
+
+    def stream(self, content: Any, **options: Any) -> EventStream:
+        """Like `send`, as events: for each step those of `stream()`, and then a `ToolResult` for each call.
+
+        If an earlier message is still being answered, its stream ends with a `Finish` that says "cancelled".
+        """
         if not isinstance(content, str | list | tuple):
             raise TypeError(f"Send a string or a list of parts, not {type(content).__name__}.")
+        setup = self._setup_with(options) if options else self._setup
+        read_history([{"role": "user", "content": content}])
+        question = {"role": "user", "content": self._captured(content, setup)}
         if self._latest_stream and (unfinished := self._latest_stream()):
-            unfinished.close()
-        read_history([*self.messages, {"role": "user", "content": content}])
-        question = {"role": "user", "content": self._captured(content)}
+            unfinished._interrupt()
+        read_history([*self.messages, question])
         control = Control()
-        events = EventStream(self._exchange(question, control), control)
+        events = EventStream(self._exchange(question, setup, control), control)
         self._latest_stream = weakref.ref(events)
         return events
+
+    def _setup_with(self, options: dict[str, Any]) -> Setup:
+        if fixed := options.keys() & {"system", "prompt_cache", "messages", "images"}:
+            raise TypeError(f"{min(fixed)} can't be set for one message. Pass it to Chat(), or put it in the message.")
+        if "enable_thinking" in options:
+            options.setdefault("thinking", options.pop("enable_thinking"))
+        return Setup(self._model, self._tokenizer, **self._made_with | options)
 
     def export(self) -> list[Message]:
         """A copy of `messages` that stock chat templates render: each tool's result is text."""
@@ -121,19 +136,15 @@ class Chat:
                 message["content"] = as_text(content["value"] if is_wrapped else content)
         return messages
 
-    def _captured(self, content: Any) -> Any:
+    def _captured(self, content: Any, setup: Setup) -> Any:
         """Media as they are now, since a file may be overwritten or deleted."""
         if isinstance(content, str) or text_tokenizer(self._tokenizer) is self._tokenizer:
             return plain_json(content)
-        settings = self._options.processor_kwargs or {}
+        settings = setup.options.processor_kwargs or {}
         parts = (part for given in content for part in read_parts([given]))
         return [part if part["type"] == "text" else capture(part, settings) for part in parts]
 
-    @cached_property
-    def _without_calls(self) -> Generation:
-        return Generation(self._first_step.model, self._tokenizer, replace(self._options, tool_choice="none"))
-
-    def _exchange(self, question: Message, control: Control) -> Events:
+    def _exchange(self, question: Message, setup: Setup, control: Control) -> Events:
         if self._busy.locked() and self._tool_loop and self._tool_loop is running_loop():
             raise RuntimeError("The last turn is still ending on this event loop. Use `async for` with chat.stream().")
         with self._busy:
@@ -141,16 +152,16 @@ class Chat:
             self.messages.append(question)
             start = len(self.messages)
             try:
-                yield from self._steps(control)
+                yield from self._steps(setup, control)
             finally:
                 if self.messages[-1] is question:  # nothing came of it, so it can simply be sent again
                     self.messages.pop()
                 if isinstance(self._cache, ConversationCache):
                     self._cache.settle(past_turn_ids(self._tokenizer, self.messages[start:]))
 
-    def _steps(self, control: Control) -> Events:
-        generation, inputs, guard = self._first_step, self._context.prompt(self.messages), RepeatGuard()
-        for number in range(1, self._max_steps + 1):
+    def _steps(self, setup: Setup, control: Control) -> Events:
+        generation, inputs, guard = setup.first_step, setup.context.prompt(self.messages), RepeatGuard()
+        for number in range(1, setup.max_steps + 1):
             step = yield from take_step(generation, inputs, control, self._cache, must_answer=number > 1)
             reply = step.reply
             if reply.finish_reason == "cancelled":
@@ -159,37 +170,39 @@ class Chat:
             if reply.finish_reason == "loop" or not (reply.tool_calls or reply.invalid_calls):
                 self.messages.append(replace(reply, tool_calls=[]).to_message())
                 break
-            step_start, is_last = len(self.messages), number == self._max_steps
-            slots = yield from self._run_calls(reply, control, is_last)
+            step_start, is_last = len(self.messages), number == setup.max_steps
+            slots = yield from self._run_calls(setup, reply, control, is_last)
             if control.cancelled.is_set():
                 return
-            is_stuck = self._options.stop_loops and guard.review(slots)
+            is_stuck = setup.options.stop_loops and guard.review(slots)
             if not is_last:
-                generation = self._without_calls if is_stuck else self._later_steps
-                inputs = self._next_inputs(step, self.messages[step_start:])
+                generation = setup.without_calls if is_stuck else setup.later_steps
+                inputs = self._next_inputs(setup, step, self.messages[step_start:])
         else:
-            reply = self._first_step.with_parsed(replace(reply, finish_reason="max_steps"))
+            reply = setup.first_step.with_parsed(replace(reply, finish_reason="max_steps"))
         control.final = reply
         yield Finish(reply)
 
-    def _run_calls(self, reply: Reply, control: Control, is_last: bool) -> Generator[Event, None, list[Slot]]:
+    def _run_calls(
+        self, setup: Setup, reply: Reply, control: Control, is_last: bool
+    ) -> Generator[Event, None, list[Slot]]:
         said, *answers = recorded(reply, {"error": NOT_RUN})
         calls: list[ToolCall | InvalidCall] = [*reply.tool_calls, *reply.invalid_calls]
         self.messages += [said, *answers]
         if not is_last:
             yield Finish(reply)
         slots = list(map(Slot, calls, answers))
-        yield from self._toolbox.run(slots, control)
+        yield from setup.toolbox.run(slots, control)
         return slots
 
-    def _next_inputs(self, step: Step, messages: list[Message]) -> Mapping[str, Any]:
+    def _next_inputs(self, setup: Setup, step: Step, messages: list[Message]) -> Mapping[str, Any]:
         """Append the results to the ids that the model really wrote, which rendering again would not reproduce."""
         reply = step.reply
         # The model would copy its own malformed calls, so those are rendered afresh.
         is_clean = not reply.invalid_calls and not any(call.repairs for call in reply.tool_calls)
         has_media = any(isinstance(message["content"], list) for message in messages)
         if is_clean and not has_media and reply.finish_reason == "tool_calls":
-            inputs = extended(step.inputs, step.written + result_ids(self._tokenizer, messages, self._options.thinking))
-            if self._context.holds(inputs):
+            inputs = extended(step.inputs, step.written + result_ids(self._tokenizer, messages, setup.options.thinking))
+            if setup.context.holds(inputs):
                 return inputs
-        return self._context.prompt(self.messages)
+        return setup.context.prompt(self.messages)

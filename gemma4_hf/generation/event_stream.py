@@ -9,7 +9,7 @@ from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 
 from ..decoding.modes import Modes
-from ..parsing.events import Event
+from ..parsing.events import Event, Finish
 from ..parsing.reply import Reply
 
 Events = Generator[Event, None, None]
@@ -33,6 +33,7 @@ class EventStream:
         self._events = events
         self._control = control
         self._started = self._over = False
+        self._is_interrupted = self._has_finished = False
         self._executor: ThreadPoolExecutor | None = None
         self._pending: Future[Event | None] | None = None
 
@@ -61,17 +62,33 @@ class EventStream:
         if self._executor:
             self._executor.shutdown(wait=False)
 
-    def __next__(self) -> Event:
-        self._start()
-        event = None if self._over else self._step()
+    def _interrupt(self) -> None:
+        """Close it on behalf of someone other than its reader, who is then still owed a `Finish`."""
+        self._is_interrupted |= not self._over
+        self.close()
+
+    def _delivered(self, event: Event | None) -> Event | None:
         if event is None:
             self.close()
+            if not self._is_interrupted or self._has_finished:
+                return None
+            self._control.final = replace(self.reply, finish_reason="cancelled")
+            event = Finish(self._control.final)
+        self._has_finished = isinstance(event, Finish) and event.reply is self._control.final
+        return event
+
+    def __next__(self) -> Event:
+        self._start()
+        if (event := self._delivered(None if self._over else self._step())) is None:
             raise StopIteration
         return event
 
     async def __anext__(self) -> Event:
-        if self._over:
+        if (event := self._delivered(None if self._over else await self._step_on_thread())) is None:
             raise StopAsyncIteration
+        return event
+
+    async def _step_on_thread(self) -> Event | None:
         self._start()
         self._control.loop = asyncio.get_running_loop()
         self._executor = self._executor or ThreadPoolExecutor(1, thread_name_prefix="gemma4-events")
@@ -79,9 +96,6 @@ class EventStream:
         self._pending = self._pending or self._executor.submit(copy_context().run, self._step)
         event = await asyncio.shield(asyncio.wrap_future(self._pending))
         self._pending = None
-        if event is None:
-            self.close()
-            raise StopAsyncIteration
         return event
 
     def _start(self) -> None:

@@ -4,12 +4,22 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from .plain import plain
 from .reply import InvalidCall, Reply, ToolCall
 
 
+class _Event:
+    __slots__ = ()
+    type: ClassVar[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The event as plain JSON, with its `type`. A value that has no JSON form, such as a date, becomes text."""
+        return {"type": self.type, **plain(self)}
+
+
 @dataclass(frozen=True, slots=True)
-class ReasoningDelta:
-    """More of the thought."""
+class ReasoningDelta(_Event):
+    """More `text` of the model's reasoning, which this manual also calls its thought."""
 
     type: ClassVar[str] = "reasoning_delta"
     text: str
@@ -17,8 +27,8 @@ class ReasoningDelta:
 
 
 @dataclass(frozen=True, slots=True)
-class ContentDelta:
-    """More of the answer."""
+class ContentDelta(_Event):
+    """More `text` of the answer, which is what the user is meant to read."""
 
     type: ClassVar[str] = "content_delta"
     text: str
@@ -26,7 +36,7 @@ class ContentDelta:
 
 
 @dataclass(frozen=True, slots=True)
-class ToolCallStart:
+class ToolCallStart(_Event):
     """A call's arguments have opened. `index` counts the calls started in this turn."""
 
     type: ClassVar[str] = "tool_call_start"
@@ -37,7 +47,7 @@ class ToolCallStart:
 
 
 @dataclass(frozen=True, slots=True)
-class ToolCallDelta:
+class ToolCallDelta(_Event):
     """More of a call's arguments, as JSON text. The object closes only if the call is valid."""
 
     type: ClassVar[str] = "tool_call_delta"
@@ -47,7 +57,7 @@ class ToolCallDelta:
 
 
 @dataclass(frozen=True, slots=True)
-class ToolCallEnd:
+class ToolCallEnd(_Event):
     """A call is complete, and may be run."""
 
     type: ClassVar[str] = "tool_call_end"
@@ -57,8 +67,8 @@ class ToolCallEnd:
 
 
 @dataclass(frozen=True, slots=True)
-class ToolCallError:
-    """A call could not be read. `index` is None if it never started."""
+class ToolCallError(_Event):
+    """A call could not be read, or doesn't fit its schema, and must not be run. `index` is None if it never started."""
 
     type: ClassVar[str] = "tool_call_error"
     index: int | None
@@ -67,8 +77,11 @@ class ToolCallError:
 
 
 @dataclass(frozen=True, slots=True)
-class ToolResult:
-    """What `Chat` sent back to the model for a call: the tool's `result`, or else an `error`."""
+class ToolResult(_Event):
+    """The outcome of a call in a `Chat`: the `result` just as the tool returned it, or else an `error`.
+
+    The model is shown a JSON form of the result, which may be cut short. That is in `chat.messages`.
+    """
 
     type: ClassVar[str] = "tool_result"
     call: ToolCall | InvalidCall
@@ -78,8 +91,8 @@ class ToolResult:
 
 
 @dataclass(frozen=True, slots=True)
-class Finish:
-    """The turn is over."""
+class Finish(_Event):
+    """The turn is over, and `reply` holds all of it. A `Chat` gives one for each step."""
 
     type: ClassVar[str] = "finish"
     reply: Reply

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, fields
 from itertools import zip_longest
 from typing import Any, Literal
 
+from .plain import plain
+
 FinishReason = Literal["stop", "tool_calls", "length", "loop", "cancelled", "max_steps"]
 
 
@@ -44,6 +46,10 @@ class Reply:
     completion_tokens: int | None = field(default=None, compare=False, kw_only=True)
     parsed: Any = field(default=None, compare=False, kw_only=True)
     parse_error: str | None = field(default=None, compare=False, kw_only=True)
+
+    def to_dict(self) -> dict[str, Any]:
+        """All of its fields as plain JSON."""
+        return dict(plain(self))
 
     def to_message(self) -> dict[str, Any]:
         """The turn as a transformers chat message, in plain JSON. Invalid calls have no place in one."""
