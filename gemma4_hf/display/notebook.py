@@ -4,17 +4,24 @@ import html
 from dataclasses import dataclass, field
 from time import monotonic
 
+from pydantic_core import from_json
+
 from ..parsing import events
+from ..prompts.media.images import capture_image, load_image
 from .markdown import render
-from .text import UNFINISHED, result_text, visible
+from .text import UNFINISHED, visible
+from .values import laid_out, start_of_result
 
 _REDRAW_SECONDS = 0.1
 _CHARACTERS_A_SECOND = 200_000  # each redraw sends the whole turn, so long ones are redrawn less often
 _SHARE = 0.05  # of the time, at most, since the model may be waiting
+_PICTURE_SIZE = 640  # pixels
 
 # Inherited text colour and translucent tints read well on any background.
 _TEXT = "white-space:pre-wrap;overflow-wrap:anywhere"
 _CARD = "margin:.5em 0;padding:.5em .8em;border-radius:6px;background:rgba(128,128,128,.12);border-left:4px solid "
+# A reversed column stays scrolled to its end, with no script.
+_FOLLOWING = "max-height:12em;overflow-y:auto;display:flex;flex-direction:column-reverse"
 _COLOURS = {"writing": "#8a8f98", "call": "#3b82f6", "repaired": "#d99a06", "result": "#22a35a", "error": "#e5484d"}
 
 
@@ -24,22 +31,44 @@ class _Block:
     title: str = ""
     parts: list[str] = field(default_factory=list)
     note: str = ""
+    pictures: str = ""  # as HTML
 
     def html(self, is_live: bool) -> str:
-        title, text, note = (html.escape(visible(part)) for part in (self.title, "".join(self.parts), self.note))
+        text = "".join(self.parts)
         if self.kind == "answer":
-            return f'<div style="margin:.5em 0;overflow-wrap:anywhere">{render(visible("".join(self.parts)))}</div>'
+            return f'<div style="margin:.5em 0;overflow-wrap:anywhere">{render(visible(text))}</div>'
         if self.kind == "thought":
             return (
                 f'<details{" open" if is_live else ""} style="margin:.5em 0;opacity:.75">'
                 f'<summary style="cursor:pointer;display:list-item">{"Thinking…" if is_live else "Thought"}</summary>'
-                f'<div style="padding:.3em 1em;font-style:italic;{_TEXT}">{text}</div></details>'
+                f'<div style="padding:.3em 1em;overflow-wrap:anywhere;{_FOLLOWING if is_live else ""}">'
+                f"<div>{render(visible(text))}</div></div></details>"
             )
+        text = _arguments_so_far(text) if self.kind == "writing" else text
+        title, text, note = (html.escape(visible(part)) for part in (self.title, text, self.note))
         return (
             f'<div style="{_CARD}{_COLOURS[self.kind]}"><b>{title}</b>'
-            f'<div style="font-family:monospace;{_TEXT}">{text}</div>'
+            f'<div style="font-family:monospace;{_TEXT}">{text}</div>{self.pictures}'
             f'<div style="font-size:.9em;opacity:.85;{_TEXT}">{note}</div></div>'
         )
+
+
+def _arguments_so_far(text: str) -> str:
+    try:
+        return laid_out(from_json(text, allow_partial="trailing-strings") or "")
+    except ValueError:
+        return text
+
+
+def _picture(source: object) -> str:
+    """Small and encoded afresh, since each redraw sends it again, and a tool's bytes may be anything."""
+    try:
+        picture = load_image(source)
+    except (ValueError, OSError, ImportError):
+        return ""
+    picture.thumbnail((_PICTURE_SIZE, _PICTURE_SIZE))
+    style = "max-width:100%;margin:.4em .4em 0 0"
+    return f'<img alt="A picture from the tool" style="{style}" src="{capture_image(picture)}">'
 
 
 class Page:
@@ -62,6 +91,7 @@ class Page:
                 self._continue("writing").parts.append(arguments)
             case events.ToolCallEnd(call=call):
                 card, self._live = self._continue("writing"), None
+                card.title, card.parts = call.name, [laid_out(call.arguments or "")]
                 card.kind, card.note = (
                     ("repaired", f"Repaired: {', '.join(call.repairs)}") if call.repairs else ("call", "")
                 )
@@ -69,7 +99,9 @@ class Page:
                 card, self._live = self._continue("writing"), None
                 card.kind, card.title, card.parts, card.note = "error", "Invalid call", [invalid.raw], invalid.reason
             case events.ToolResult(call, result, None):
-                self.add_card("result", f"Result of {call.name}", result_text(result))
+                value, pictures = start_of_result(result)
+                self.add_card("result", f"Result of {call.name}", laid_out(value))
+                self._blocks[-1].pictures = "".join(map(_picture, pictures))
             case events.ToolResult(call, _, error):
                 self.add_card("error", f"Error from {call.name or 'the call'}", str(error))
             case events.Finish(reply):

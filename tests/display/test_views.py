@@ -1,10 +1,13 @@
+import base64
 import html.parser
+import io
 import re
 
 import pytest
 from IPython import display
+from PIL import Image
 
-from gemma4_hf import ContentDelta, Finish, Gemma4Streamer, Reply, ToolCall, ToolResult, show
+from gemma4_hf import ContentDelta, Finish, Gemma4Streamer, ReasoningDelta, Reply, ToolCall, ToolResult, show
 from gemma4_hf.display import notebook
 
 from ..models import generate
@@ -88,3 +91,79 @@ def test_an_answer_is_markdown_that_fetches_and_runs_nothing():
 def test_any_result_is_shown_briefly(capsys, result):
     show([ToolResult(ToolCall("id", "f", {}), result), Finish(Reply())])
     assert 5 < len(capsys.readouterr().out) < 5000
+
+
+def page_of(*events):
+    page = notebook.Page()
+    for event in events:
+        page.add(event)
+    return page.html()
+
+
+def tags_and_text(markup):
+    tags, text, reader = {}, [], html.parser.HTMLParser()
+    reader.handle_starttag = lambda tag, attributes: tags.setdefault(tag, set()).update(dict(attributes))
+    reader.handle_data = text.append
+    reader.feed(markup)
+    return tags, "".join(text)
+
+
+@pytest.mark.parametrize("kind", [ContentDelta, ReasoningDelta])
+@pytest.mark.parametrize("form", ["So $%s$.", "So:\n$$\n%s\n$$", "$$%s$$", r"So \(%s\).", "\\[\n%s\n\\]"])
+def test_maths_is_typeset(kind, form):
+    markup = page_of(kind(form % r"\{5\%\} \begin{pmatrix} a \\ b \end{pmatrix}"))
+    tags, text = tags_and_text(markup)
+    assert "math" in tags and markup.count("<mtr>") == 2 and "{5%}(ab)" in text
+
+
+@pytest.mark.parametrize("text", ["$5 and $10", "from $5-$10 a day", "`$x$`"])
+def test_prices_and_code_are_no_maths(text):
+    tags, shown = tags_and_text(page_of(ContentDelta(text)))
+    assert "math" not in tags and text.strip("`") in shown
+
+
+@pytest.mark.parametrize(
+    "latex",
+    [r"\text{<img src=x>}", "<script>x</script>", r"\href{javascript:f()}{x}", r"\style{a:url(x)}{y}", r"\frac{"],
+)
+def test_html_inside_maths_stays_text(latex):
+    tags, text = tags_and_text(page_of(ContentDelta(f"${latex}$")))
+    assert not tags.keys() & {"img", "script", "a"} and ("<" in text) == ("<" in latex)
+    assert not any(names & {"href", "style"} for tag, names in tags.items() if tag.startswith("m"))
+
+
+def test_a_live_thought_is_markdown_in_a_bounded_box_and_code_is_coloured():
+    live = page_of(thought := ReasoningDelta("**So**\n```python\nreturn 1\n```"))
+    assert {"strong", "span"} <= tags_and_text(live)[0].keys()
+    assert "max-height" in live and "max-height" not in page_of(thought, Finish(Reply()))
+
+
+EDIT = g("⟦edit{new:§a = 1\npath: b.py§,path:§a.py§,n:§1§}⟧")
+LAID_OUT = ["new:", "  │ a = 1", "  │ path: b.py", "path: a.py", 'n: "1"']
+
+
+def test_arguments_are_shown_by_name_with_their_line_breaks(capsys):
+    events = events_of([EDIT])
+    assert "\n".join(LAID_OUT) in tags_and_text(page_of(*events))[1]
+    assert "\n".join(LAID_OUT[:2]) in tags_and_text(page_of(*events_of([EDIT[:42]])[:2]))[1]
+    show([*events, ToolResult(events[-1].reply.tool_calls[0], "one\ntwo")])
+    lines = ["call: edit", *(f"  {line}" for line in LAID_OUT), "result:", "  one", "  two"]
+    assert capsys.readouterr().out.splitlines() == lines
+
+
+def test_a_tools_picture_is_shown():
+    markup = page_of(ToolResult(ToolCall("id", "f", {}), {"plot": Image.new("RGB", (2000, 10))}))
+    (data,) = re.findall(r'<img [^>]*src="data:image/png;base64,([^"]+)"', markup)
+    assert Image.open(io.BytesIO(base64.b64decode(data))).width == 640
+
+
+def test_a_terminal_renders_markdown_and_a_pipe_gets_it_as_it_is(capsys, monkeypatch):
+    text = "So **bold** <b>x</b> &#x202e; $a \\\\ b$\n\n- one\n- two\n\nDone."
+    events = [*map(ContentDelta, text), Finish(Reply())]
+    show(events)
+    assert capsys.readouterr().out == text + "\n"
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    show(events)
+    shown = re.sub(r"\x1b\[[0-9;]+m", "", capsys.readouterr().out)
+    assert shown.split("\n") == ["So bold <b>x</b> \\u202e $a \\\\ b$", "", " • one", " • two", "", "Done.", ""]
