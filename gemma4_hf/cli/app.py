@@ -8,8 +8,10 @@ from typing import Annotated
 import typer
 
 from .. import __version__
+from ..loading.checkpoints import TOY
+from .batch_table import DELIMITERS
 from .errors import UserError, report
-from .loading import TOY
+from .loading import Checkpoint
 from .sources import Source
 from .tables import Columns
 from .tool_files import join_tools, load_schema, load_tools, server_tools
@@ -19,6 +21,18 @@ app = typer.Typer(
 )
 
 Model = Annotated[str, typer.Option(help="A hub id such as google/gemma-4-E2B-it, a folder, or `demo` for the toy.")]
+Bits = Annotated[int | None, typer.Option(help="4 or 8, to quantize the weights with bitsandbytes.")]
+Media = Annotated[
+    bool, typer.Option("--media", help="Load the processor, so that the model can take pictures and sound.")
+]
+Dtype = Annotated[str | None, typer.Option(help="Such as bfloat16 or float32. By default, the checkpoint's own.")]
+DeviceMap = Annotated[str | None, typer.Option(help="Such as cuda:1 or cpu. By default, auto.")]
+Assistant = Annotated[str | None, typer.Option(help="A drafter, such as google/gemma-4-E2B-it-assistant.")]
+Temperature = Annotated[float | None, typer.Option(min=0, help="0 is greedy. By default, the model's own.")]
+TopP = Annotated[float | None, typer.Option(min=0, max=1, help="Sample from this share of the probability.")]
+TopK = Annotated[int | None, typer.Option(min=0, help="Sample from this many tokens.")]
+MinP = Annotated[float | None, typer.Option(min=0, max=1, help="Skip tokens under this share of the best.")]
+Seed = Annotated[int | None, typer.Option(help="Makes sampling repeatable.")]
 Schemas = Annotated[Path | None, typer.Option(help="A Python file of functions, or a JSON file of schemas.")]
 Thinking = Annotated[bool, typer.Option("--thinking", help="Let the model think before it answers.")]
 Budget = Annotated[int | None, typer.Option(min=0, help="The most tokens to spend on thinking in a turn.")]
@@ -67,7 +81,7 @@ def demo(
     """
     from .conversation import run_demo
 
-    run_demo(question, model)
+    run_demo(question, Checkpoint(model))
 
 
 @app.command()
@@ -84,20 +98,34 @@ def chat(
     thinking_budget: Budget = None,
     system: Annotated[str | None, typer.Option(help="The system prompt.")] = None,
     max_new_tokens: TokenLimit = 4096,
+    resume: Annotated[Path | None, typer.Option(help="Go on from a chat that /save wrote.")] = None,
+    temperature: Temperature = None,
+    top_p: TopP = None,
+    top_k: TopK = None,
+    min_p: MinP = None,
+    seed: Seed = None,
+    bits: Bits = None,
+    media: Media = False,
+    dtype: Dtype = None,
+    device_map: DeviceMap = None,
+    assistant_model: Assistant = None,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Run tools without asking first.")] = False,
 ) -> None:
-    """Talk to a model, and let it call your functions. Ctrl-C ends a turn, and Ctrl-D the chat.
+    """Talk to a model, and let it call your functions. In the chat, /help lists the commands.
 
     Example: `gemma4-hf chat --model google/gemma-4-E2B-it --tools my_tools.py --thinking`
     """
     if tools and tools.suffix != ".py":
         raise UserError(f"A chat runs its tools, so --tools takes a Python file, not {tools}.")
     functions = load_tools(tools)
-    from .conversation import run_chat
+    from .conversation import Conversation
 
-    limits = {"thinking_budget": thinking_budget, "max_new_tokens": max_new_tokens}
+    checkpoint = Checkpoint(model, bits, media, dtype, device_map, assistant_model)
+    options = {"thinking": thinking, "thinking_budget": thinking_budget, "max_new_tokens": max_new_tokens}
+    sampling = {"temperature": temperature, "top_p": top_p, "top_k": top_k, "min_p": min_p, "seed": seed}
     with server_tools(mcp) as served:
-        run_chat(model, not yes, tools=join_tools(functions, served), thinking=thinking, system=system, **limits)
+        tools_and_system = {"tools": join_tools(functions, served), "system": system}
+        Conversation(checkpoint, not yes, resume, **tools_and_system, **options, **sampling).run()
 
 
 @app.command()
@@ -130,11 +158,15 @@ def batch(
         Path,
         typer.Argument(
             metavar="IN",
-            help="JSON Lines, CSV, TSV or Parquet, with `prompt` or `messages`, and maybe `id` and `tools`.",
+            help="A prompt on each line. Or JSON Lines, CSV, TSV or Parquet, with `prompt` or `messages`, "
+            "and maybe `id`, `system` and `tools`.",
         ),
     ],
-    target: Annotated[Path, typer.Argument(metavar="OUT.jsonl", help="Gets a reply for each row, in order.")],
+    target: Annotated[
+        Path, typer.Argument(metavar="OUT", help="A table if it ends in .csv or .tsv, and else JSON Lines.")
+    ],
     model: Model,
+    system: Annotated[str | None, typer.Option(help="The system prompt, for rows that have none.")] = None,
     tools: Schemas = None,
     tool_choice: Annotated[str, typer.Option(help="auto, none, required, or a tool's name.")] = "auto",
     thinking: Thinking = False,
@@ -147,13 +179,16 @@ def batch(
     ] = Constraint.check,
     stop_loops: Annotated[bool, typer.Option(help="End a turn that repeats itself.")] = True,
     max_new_tokens: TokenLimit = 4096,
-    temperature: Annotated[float | None, typer.Option(min=0, help="0 is greedy. By default, the model's own.")] = None,
-    top_p: Annotated[
-        float | None, typer.Option(min=0, max=1, help="Sample from this share of the probability.")
-    ] = None,
-    top_k: Annotated[int | None, typer.Option(min=0, help="Sample from this many tokens.")] = None,
-    min_p: Annotated[float | None, typer.Option(min=0, max=1, help="Skip tokens under this share of the best.")] = None,
-    seed: Annotated[int | None, typer.Option(help="Makes sampling repeatable.")] = None,
+    temperature: Temperature = None,
+    top_p: TopP = None,
+    top_k: TopK = None,
+    min_p: MinP = None,
+    seed: Seed = None,
+    bits: Bits = None,
+    media: Media = False,
+    dtype: Dtype = None,
+    device_map: DeviceMap = None,
+    assistant_model: Assistant = None,
     column: Column = None,
     encoding: Encoding = None,
     batch_size: Annotated[int, typer.Option(min=1, help="Rows at a time in each process.")] = 8,
@@ -161,7 +196,7 @@ def batch(
 ) -> None:
     """Generate a reply for each row of a file. Calls are recorded, not run. Run it again to resume.
 
-    Example: `gemma4-hf batch in.jsonl out.jsonl --model google/gemma-4-E2B-it`
+    Example: `gemma4-hf batch in.csv out.csv --model google/gemma-4-E2B-it`
 
     On several GPUs: `accelerate launch -m gemma4_hf batch ...`
     """
@@ -178,11 +213,16 @@ def batch(
         "max_new_tokens": max_new_tokens,
     }
     sampling = {"temperature": temperature, "top_p": top_p, "top_k": top_k, "min_p": min_p, "seed": seed}
-    options |= {name: value for name, value in sampling.items() if value is not None}
-    rows = Source(source, Columns(("prompt", "messages"), ("id", "tools"), column), encoding)
+    options |= {name: value for name, value in {**sampling, "system": system}.items() if value is not None}
+    is_table = target.suffix.lower() in DELIMITERS
+    columns = Columns(("prompt", "messages"), ("id", "tools", "system"), column, may_be_list=True, keeps_all=is_table)
+    from .batch_input import survey
+
+    found = survey(rows := Source(source, columns, encoding), target)
     from .batch import run_batch
 
-    run_batch(rows, target, model, options, batch_size, overwrite)
+    checkpoint = Checkpoint(model, bits, media, dtype, device_map, assistant_model)
+    run_batch(rows, found, target, checkpoint, options, batch_size, overwrite)
 
 
 def main() -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..parsing.reply import Reply
+from .batch_table import DELIMITERS, Table
 from .errors import UserError
 from .files import Record
 
@@ -17,9 +18,17 @@ _START = b'{"format_version": '
 _ADVICE = "Choose another file, or pass --overwrite."
 
 
-def fingerprint(record: Record, settings: Any) -> str:
+def fingerprint(value: Any, settings: Any) -> str:
     """Ties a row of output to its input, and to the options that shaped it."""
-    return hashlib.sha256(json.dumps([record.value, settings], sort_keys=True, default=str).encode()).hexdigest()[:16]
+    return hashlib.sha256(json.dumps([value, settings], sort_keys=True, default=str).encode()).hexdigest()[:16]
+
+
+def fingerprints(record: Record, known: list[Any]) -> set[str]:
+    """What any release may have stored for this row. Earlier ones left out a system column, or couldn't read a row."""
+    values = [record.value, None]
+    if isinstance(record.value, dict):
+        values.append({name: value for name, value in record.value.items() if name != "system"})
+    return {fingerprint(value, settings) for value in values for settings in known}
 
 
 def output_row(index: int, record: Record, settings: Any, outcome: Reply | str) -> dict[str, Any]:
@@ -39,12 +48,12 @@ def output_row(index: int, record: Record, settings: Any, outcome: Reply | str) 
         "raw": reply.raw,
         "prompt_tokens": reply.prompt_tokens or 0,
         "completion_tokens": reply.completion_tokens or 0,
-        "fingerprint": fingerprint(record, settings),
+        "fingerprint": fingerprint(record.value, settings),
     }
 
 
 class Output:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, columns: list[str], overwrite: bool) -> None:
         self._path = path
         try:
             self._file = path.open("a+b")
@@ -59,35 +68,47 @@ class Output:
                 raise UserError(f"Another run is writing {path}. Wait for it, or choose another file.") from None
             except OSError:  # some network file systems have no locks
                 pass
+        if overwrite:
+            self._file.truncate(0)
+        self._file.seek(0)
+        # An earlier release wrote JSON Lines under any name, and its run goes on as it began.
+        delimiter = None if self._file.read(1) == b"{" else DELIMITERS.get(path.suffix.lower())
+        self._table = Table(delimiter, columns) if delimiter else None
 
     def resume(self, fingerprints: Iterator[set[str]]) -> int:
         """Check that the file is the start of this very run, drop a half-written last row, and count the rest."""
         self._file.seek(0)
-        done = size = 0
-        for line in self._file:
-            if not (line.startswith(_START) or _START.startswith(line)):
-                raise UserError(f"{self._path} exists, and isn't the output of a batch run. {_ADVICE}")
-            try:
-                row = json.loads(line)
-            except ValueError:
-                if line.endswith(b"\n"):
-                    raise UserError(f"Line {done + 1} of {self._path} is damaged. {_ADVICE}") from None
-                break
+        header = self._table.header if self._table else b""
+        if not header.startswith(self._file.read(len(header))):
+            raise UserError(f"{self._path} exists, and isn't the output of a batch run on this input. {_ADVICE}")
+        done, size = 0, self._file.tell()
+        for row in self._table.rows(self._file) if self._table else self._json_rows():
+            if row is None:
+                raise UserError(f"Row {done + 1} of {self._path} is damaged. {_ADVICE}")
             is_in_place = (row["format_version"], row.get("index")) == (VERSION, done)
             if not is_in_place or row.get("fingerprint") not in next(fingerprints, ()):
-                raise UserError(
-                    f"Line {done + 1} of {self._path} comes from another input, model or options. {_ADVICE}"
-                )
-            if line.endswith(b"\n"):
-                done, size = done + 1, size + len(line)
+                raise UserError(f"Row {done + 1} of {self._path} comes from another input, model or options. {_ADVICE}")
+            done, size = done + 1, self._file.tell()
         self._file.truncate(size)
+        self._file.write(header[size:])
         return done
 
-    def clear(self) -> None:
-        self._file.truncate(0)
+    def _json_rows(self) -> Iterator[dict[str, Any] | None]:
+        for line in iter(self._file.readline, b""):
+            if not (line.startswith(_START) or _START.startswith(line)):
+                raise UserError(f"{self._path} exists, and isn't the output of a batch run. {_ADVICE}")
+            if line.endswith(b"\n"):
+                try:
+                    yield json.loads(line)
+                except ValueError:
+                    yield None
 
-    def write(self, rows: Iterable[dict[str, Any]]) -> None:
-        self._file.writelines(json.dumps(row, ensure_ascii=False).encode(errors="replace") + b"\n" for row in rows)
+    def write(self, rows: Iterable[dict[str, Any]], records: Iterable[Record]) -> None:
+        for row, record in zip(rows, records, strict=True):
+            if self._table:
+                self._file.write(self._table.encode(row, record.cells))
+            else:
+                self._file.write(json.dumps(row, ensure_ascii=False).encode(errors="replace") + b"\n")
         self._file.flush()
         os.fsync(self._file.fileno())
 

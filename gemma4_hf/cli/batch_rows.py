@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from transformers.utils.chat_template_utils import get_json_schema
 
-from ..generation.batching import generate_replies
+from ..generation.batching import Inputs, generate_replies
 from ..generation.generation import Generation
 from ..generation.options import DEFAULTS, Options
 from ..generation.sampling import SAMPLING, with_sampling
 from ..hooks.tool_calls import GrammarTooComplex
 from ..parsing.reply import Reply
-from ..prompts.history import read_history
-from ..tools.tool import Tool, read_tools
+from ..tools.tool import Tool
+from .batch_input import read_row
 from .errors import first_line
 from .files import Record
 
@@ -24,10 +24,12 @@ _FIRST_OPTIONS = ("thinking", "thinking_budget", "tool_choice", "max_new_tokens"
 
 
 def identities(model: str, options: Mapping[str, Any]) -> list[Any]:
-    """What a stored fingerprint may cover: this run's settings, or those as the first release described them."""
+    """What a stored fingerprint may cover: this run's settings, or those as an earlier release described them."""
     tools = options["tools"] or ()
     described = [[tool.name, tool.description, tool.parameters] for tool in tools]
-    return [_identity(model, options, described), _identity(model, options, list(map(_as_first_described, tools)))]
+    # True was once the default, and so was left out.
+    variants = [options, *[{**options, "constrain": DEFAULTS["constrain"]}] * (options["constrain"] is True)]
+    return [_identity(model, one, some) for one in variants for some in (described, [*map(_as_first_described, tools)])]
 
 
 def _as_first_described(tool: Tool) -> list[Any]:
@@ -49,20 +51,21 @@ class Answerer:
         self._model = model
         self._tokenizer = tokenizer
         self._seed = options.get("seed")
-        others = {name: value for name, value in options.items() if name not in (*SAMPLING, "seed")}
+        self._system = options.get("system")
+        others = {name: value for name, value in options.items() if name not in (*SAMPLING, "seed", "system")}
         self._options = with_sampling(others, {name: options.get(name) for name in SAMPLING})
 
     def answer(self, records: list[Record]) -> list[Reply | str]:
         outcomes: dict[int, Reply | str] = {}
         # One grammar serves a whole generate(), so rows with tools of their own go in groups.
         generations: dict[str, Generation] = {}
-        groups: dict[Generation, dict[int, torch.Tensor]] = {}
+        groups: dict[Generation, dict[int, Inputs]] = {}
         for index, record in enumerate(records):
             try:
-                messages, own_tools = _read_row(record)
+                messages, own_tools = read_row(record, self._system)
                 if (key := json.dumps(own_tools)) not in generations:
                     generations[key] = self._generation(own_tools)
-                prompt = generations[key].prompt(messages)["input_ids"][0]
+                prompt = generations[key].prompt(messages)
                 groups.setdefault(generations[key], {})[index] = prompt
             except Exception as error:  # a row can be wrong in any way, and none may end the run
                 outcomes[index] = first_line(error)
@@ -75,7 +78,7 @@ class Answerer:
         given = self._options if own_tools is None else {**self._options, "tools": own_tools}
         return Generation(self._model, self._tokenizer, Options.read(given))
 
-    def _generate(self, generation: Generation, rows: list[tuple[int, torch.Tensor]]) -> list[Reply | str]:
+    def _generate(self, generation: Generation, rows: list[tuple[int, Inputs]]) -> list[Reply | str]:
         # Each line has a seed of its own, so that neither its neighbours nor a resumed run change it.
         seeds = [] if self._seed is None else [self._seed * _SEEDS_APART + line for line, _ in rows]
         try:
@@ -86,23 +89,3 @@ class Answerer:
         # Outside the handler, so that the failed attempt's memory is free again.
         half = len(rows) // 2
         return self._generate(generation, rows[:half]) + self._generate(generation, rows[half:])
-
-
-def flaw_of(record: Record) -> str | None:
-    try:
-        messages, tools = _read_row(record)
-        read_history(messages), read_tools(tools)
-    except (TypeError, ValueError) as error:
-        return first_line(error)
-    return None
-
-
-def _read_row(record: Record) -> tuple[Any, Any]:
-    row = record.value
-    if record.error:
-        raise ValueError(record.error)
-    if isinstance(row, dict) and row.get("messages") is not None:
-        return row["messages"], row.get("tools")
-    if isinstance(row, dict) and isinstance(row.get("prompt"), str):
-        return [{"role": "user", "content": row["prompt"]}], row.get("tools")
-    raise ValueError('a row must be an object with "messages", or with "prompt" as text; --column names another')

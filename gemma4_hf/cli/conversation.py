@@ -1,60 +1,138 @@
 """`gemma4-hf demo` and `gemma4-hf chat`."""
 
-from contextlib import suppress
+import json
+import re
+import sys
+from pathlib import Path
 from typing import Any
+
+import torch
 
 from ..chat.agent import Chat
 from ..decoding.models import PromptTooLong
 from ..demo import add, get_weather
-from ..display.text import to_json, visible
+from ..display.text import visible
+from ..display.values import laid_out
 from ..display.views import show
+from ..generation.sampling import SAMPLING, with_sampling
+from ..loading.checkpoints import TOY
 from ..parsing.reply import ToolCall
-from .errors import first_line, report
-from .loading import TOY, load_model
+from ..prompts.history import read_history
+from .errors import UserError, first_line, report
+from .files import open_text
+from .keyboard import Keyboard
+from .loading import Checkpoint
 
 _TOY_NOTICE = (
     "This model is a toy: a tiny Gemma 4, trained only to fetch made-up weather and add two numbers.\n"
     "For a real one, pass --model google/gemma-4-E2B-it.\n"
 )
+_HELP = """\
+/save [FILE]  Save the chat, by default to chat.json. Go on from it with --resume FILE.
+/clear        Start afresh, with the same system prompt and tools.
+/exit         Leave, as Ctrl-D does.
+Ctrl-C ends a turn, and Alt-Enter starts a new line. A paste is one message.
+Before a tool runs: y runs it, a allows that tool from now on, and any other answer goes to the model as your reason."""
+_command = re.compile(r"/([a-z]+)(?: +(.*))?").fullmatch
 
 
-def run_demo(question: str, model: str) -> None:
-    chat = _open_chat(model, tools=[get_weather, add], thinking=True)
+def run_demo(question: str, checkpoint: Checkpoint) -> None:
+    chat = _open_chat(checkpoint, tools=[get_weather, add], thinking=True)
     print(f"you: {visible(question)}")
     show(chat.stream(question))
 
 
-def run_chat(model: str, ask_first: bool, **options: Any) -> None:
-    with suppress(ImportError):
-        import readline  # noqa: F401 - gives input() editing and history
-    chat = _open_chat(model, approve=_ask if ask_first else None, **options)
-    print("Ctrl-C ends a turn. Ctrl-D or /exit ends the chat.")
-    while True:
-        try:
-            question = input("you: ").strip()
-            if question in ("/exit", "/quit"):
-                return
-            if question:
-                with chat.stream(question) as events:
-                    show(events)
-        except EOFError:
-            print()
-            return
-        except KeyboardInterrupt:
-            print("\n(interrupted)")
-        except (RuntimeError, PromptTooLong) as error:  # such as running out of memory: the conversation is still good
-            report(f"The turn failed: {first_line(error)}")
-
-
-def _open_chat(model: str, **options: Any) -> Chat:
-    chat = Chat(*load_model(model), **options)
-    if model == TOY:
+def _open_chat(checkpoint: Checkpoint, **options: Any) -> Chat:
+    model, tokenizer, own = checkpoint.load()
+    chat = Chat(model, tokenizer, **own, **options)
+    if checkpoint.name == TOY:
         print(_TOY_NOTICE)
     return chat
 
 
-def _ask(call: ToolCall) -> bool:
+class Conversation:
+    def __init__(self, checkpoint: Checkpoint, asks_first: bool, saved: Path | None, **options: Any) -> None:
+        messages = _read_saved(saved) if saved else []
+        seed, sampling = options.pop("seed"), {name: options.pop(name) for name in SAMPLING}
+        self._chat = _open_chat(
+            checkpoint, approve=self._ask if asks_first else None, **with_sampling(options, sampling)
+        )
+        if self._chat.messages:  # --system takes the place of the saved one
+            messages = [message for message in messages if message["role"] != "system"]
+        self._chat.messages += messages
+        if seed is not None:
+            torch.manual_seed(seed)
+        self._keyboard = Keyboard()
+        self._allowed: set[str] = set()
+        self._own_files = [saved] if saved else []  # which may be overwritten
+
+    def run(self) -> None:
+        if self._own_files:
+            print(f"Going on from {len(self._chat.messages)} saved messages.")
+        print("/help lists the commands. Ctrl-C ends a turn, and Ctrl-D the chat.")
+        while True:
+            try:
+                self._take(self._keyboard.message("you: ").strip())
+            except EOFError:
+                print()
+                return
+            except KeyboardInterrupt:
+                print("\n(interrupted)")
+            except (RuntimeError, PromptTooLong) as error:  # such as running out of memory: the chat is still good
+                report(f"The turn failed: {first_line(error)}")
+
+    def _take(self, text: str) -> None:
+        match command.groups() if (command := _command(text)) else None:
+            case ("exit" | "quit", None):
+                raise EOFError
+            case ("help", None):
+                print(_HELP)
+            case ("clear", None):
+                self._chat.messages = [message for message in self._chat.messages if message["role"] == "system"]
+                self._allowed.clear()
+                print("The chat is empty again.")
+            case ("save", name):
+                self._save(Path(name).expanduser() if name else next(reversed(self._own_files), Path("chat.json")))
+            case (name, None):
+                report(f"There is no command /{name}. /help lists them.")
+            case _ if text:
+                with self._chat.stream(text) as events:
+                    show(events)
+
+    def _save(self, path: Path) -> None:
+        if path.exists() and path.resolve() not in map(Path.resolve, self._own_files):
+            return report(f"{path} exists, and is not this chat's. Save under another name: /save FILE")
+        text, draft = json.dumps(self._chat.messages, ensure_ascii=False, indent=1), Path(f"{path}.part")
+        try:
+            draft.write_text(text, encoding="utf-8", errors="backslashreplace")
+            draft.replace(path)  # so that a full disk doesn't cost the earlier copy
+        except OSError as error:
+            return report(f"Can't write {path}: {error.strerror}.")
+        self._own_files.append(path)
+        return print(visible(f"Saved. Go on from it with --resume {path}"))
+
+    def _ask(self, call: ToolCall) -> bool | str:
+        if call.name in self._allowed:
+            return True
+        # Shown again, since other calls and their results may have come in between.
+        shown = "\n".join([f"{call.name} is about to run with:", *laid_out(call.arguments).split("\n")])
+        print(shown.replace("\n", "\n  ").encode(sys.stdout.encoding, "replace").decode(sys.stdout.encoding))
+        try:
+            answer = self._keyboard.answer(f"Run {call.name}? (a allows it from now on) [y/N] ")
+        except EOFError:
+            return False
+        if answer.strip().lower() in ("a", "always"):
+            self._allowed.add(call.name)
+        return call.name in self._allowed or answer
+
+
+def _read_saved(path: Path) -> list[dict[str, Any]]:
+    with open_text(path) as file:
+        text = file.read()
     try:
-        return input(f"Run {call.name} {to_json(call.arguments)}? [y/N] ").strip().lower() in ("y", "yes")
-    except EOFError:
-        return False
+        messages: list[dict[str, Any]] = json.loads(text)
+        if messages != []:
+            read_history(messages)
+    except (ValueError, TypeError) as error:
+        raise UserError(f"{path} is not a saved chat ({first_line(error)}). Pass a file that /save wrote.") from None
+    return messages

@@ -6,7 +6,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import Any, TextIO
@@ -26,6 +26,8 @@ class Record:
     line: int
     value: Any = None
     error: str | None = None
+    cells: dict[str, Any] = field(default_factory=dict)  # all of the row, under the file's own names
+    is_padded: bool = False  # with nulls, by Arrow
 
 
 @contextmanager
@@ -68,7 +70,9 @@ def read_records(file: TextIO) -> Iterator[Record]:
 
 
 def _record(line: int, value: Any, text: str) -> Record:
-    return Record(line, error=NOT_UNICODE) if has_bad_bytes(text) else Record(line, value)
+    if has_bad_bytes(text):
+        return Record(line, error=NOT_UNICODE)
+    return Record(line, value, cells=value if isinstance(value, dict) else {"prompt": value})
 
 
 def _read_items(text: str, file: TextIO, line: int, in_array: bool) -> Iterator[Record]:

@@ -1,6 +1,7 @@
 """A file of rows, in whichever format it has."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +14,8 @@ from .tables import Columns, read_delimited, read_parquet
 
 JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".parquet", ".pq", ".xlsx", ".xls", ".ods")
+
+_begins_as_json = re.compile(r'[\xef\xbb\xbf\xff\xfe\s]*(?:[{[]\s*(?:[]{}["]|\Z)|\Z)').match
 
 
 @dataclass
@@ -33,7 +36,9 @@ class Source:
             yield from read_parquet(self.path, self.columns)
         elif self._kind == "csv":
             with open_text(self.path, self._table_encoding) as file:
-                yield from read_delimited(file, self.columns)
+                yield from read_delimited(
+                    file, self.columns, not self.path or self.path.suffix.lower() in TABLE_SUFFIXES
+                )
         else:
             with open_text(self.path, self.encoding) as file:
                 yield from map(self._renamed, read_records(file))
@@ -48,7 +53,7 @@ class Source:
             raise UserError(f"{self.path} is a workbook or an archive. Save its sheet as CSV, or unpack it.")
         if start.startswith("PAR1"):
             return "parquet"
-        suffix, begins_as_json = self.path.suffix.lower(), start.lstrip("\xef\xbb\xbf\xff\xfe\0 \t\n")[:1] in "{["
+        suffix, begins_as_json = self.path.suffix.lower(), _begins_as_json(start.replace("\0", ""))
         return "jsonl" if suffix in JSON_SUFFIXES or (begins_as_json and suffix not in TABLE_SUFFIXES) else "csv"
 
     @cached_property

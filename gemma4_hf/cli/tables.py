@@ -3,9 +3,10 @@
 import csv
 import json
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TextIO
@@ -13,6 +14,7 @@ from typing import Any, TextIO
 from ..tools.extras import require
 from .errors import UserError, first_line
 from .files import NOT_UNICODE, Record, has_bad_bytes
+from .lists import is_list, read_list
 
 _DELIMITERS = ",;\t|"
 _NO_DELIMITER = "\x1f"
@@ -30,6 +32,8 @@ class Columns:
     texts: tuple[str, ...]
     others: tuple[str, ...]
     named: str | None = None
+    may_be_list: bool = False  # a file with no header then has a text on each line
+    keeps_all: bool = False  # columns, even those of a Parquet file
 
     def find(self, header: Sequence[str]) -> dict[str, int]:
         """Each field's place, or nothing if this is no header."""
@@ -53,37 +57,60 @@ class Columns:
         )
 
 
+class _NoHeader(Exception):
+    pass
+
+
 def _plain(name: str) -> str:
     return " ".join(name.replace("\ufeff", "").split()).casefold()
 
 
-def read_delimited(file: TextIO, columns: Columns) -> Iterator[Record]:
+def read_delimited(file: TextIO, columns: Columns, is_table_file: bool = True) -> Iterator[Record]:
     csv.field_size_limit(_LONGEST_CELL)
-    start = list(islice(file, _HEADER_WITHIN))
-    if not "".join(start).strip(_BLANK):
+    blank, first = next(((count, line) for count, line in enumerate(file) if line.strip(_BLANK + _DELIMITERS)), (0, ""))
+    if not first:
         return
-    above, delimiter, header = _find_header(start, columns)
+    start = [first, *islice(file, _HEADER_WITHIN - 1)]
+    try:
+        above, delimiter, header = _find_header(start, columns)
+    except _NoHeader as missing:
+        if columns.named or not (columns.may_be_list and is_list(start, is_table_file)):
+            raise UserError(str(missing)) from None
+        if not is_table_file:
+            yield from read_list(chain(start, file), blank + 1, columns.texts[0])
+            return
+        above, delimiter, header = 0, _NO_DELIMITER, [columns.texts[0]]
     is_fenced = any(map(_is_fence, start[:above]))
     is_spaced = len(header) > 1 and f"{delimiter} " in start[above - 1]
-    reader = csv.reader(chain(start[above:], file), delimiter=delimiter, skipinitialspace=is_spaced, strict=True)
-    places, plain_header = columns.find(header), list(map(_plain, header))
+    latest: deque[str] = deque(maxlen=1)
+    lines = (latest.append(line) or line for line in chain(start[above:], file))  # type: ignore[func-returns-value]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=is_spaced, strict=True)
+    places, plain_header, names = columns.find(header), list(map(_plain, header)), _distinct(header)
     while True:
-        line = above + reader.line_num + 1
+        line = blank + above + reader.line_num + 1
         try:
             cells = next(reader)
         except StopIteration:
             return
-        except csv.Error:
-            last = above + reader.line_num
-            yield Record(
-                line, error=f"its quotes don't pair up by line {last}; quote the cell, and double each quote in it"
-            )
-            continue
+        except csv.Error as error:
+            last = blank + above + reader.line_num
+            # With tabs, or in a single column, many programs quote nothing: "Hamlet" is by whom?
+            if last > line or delimiter not in ("\t", _NO_DELIMITER) or "end of data" in str(error):
+                yield Record(
+                    line, error=f"its quotes don't pair up by line {last}; quote the cell, and double each quote in it"
+                )
+                continue
+            cells = latest[0].rstrip("\n").split(delimiter)
         text = "".join(cells)
         if is_fenced and _is_fence(text):
             continue
         if text.strip(_BLANK) and list(map(_plain, cells)) != plain_header:
-            yield _record(line, cells, header, places, columns)
+            yield replace(_record(line, cells, header, places, columns), cells=dict(zip(names, cells, strict=False)))
+
+
+def _distinct(header: list[str]) -> list[str]:
+    names = [name.strip().strip("\ufeff") for name in header]
+    return [f"{name}_{place + 1}" if name in names[:place] else name for place, name in enumerate(names)]
 
 
 def _find_header(lines: list[str], columns: Columns) -> tuple[int, str, list[str]]:
@@ -95,7 +122,7 @@ def _find_header(lines: list[str], columns: Columns) -> tuple[int, str, list[str
             rows += [(reader.line_num, delimiter, cells) for cells in reader]
     headers = [row for row in rows if columns.find(row[2])]
     if not headers:
-        raise columns.missing(max((cells for _, _, cells in sorted(rows)), key=_width, default=[]))
+        raise _NoHeader(columns.missing(max((cells for _, _, cells in sorted(rows)), key=_width, default=[])))
     above, delimiter, header = min(headers, key=lambda row: (-len(columns.find(row[2])), row[0], -len(row[2])))
     # With one column there is no telling the delimiter, and a spreadsheet leaves any other one unquoted.
     return above, delimiter if len(header) > 1 else _NO_DELIMITER, header
@@ -142,8 +169,9 @@ def read_parquet(path: Path, columns: Columns) -> Iterator[Record]:
             header = file.schema_arrow.names
             if not (names := {field: header[index] for field, index in columns.find(header).items()}):
                 raise columns.missing(header)
-            batches = file.iter_batches(256, columns=list(set(names.values())))
+            batches = file.iter_batches(256, columns=header if columns.keeps_all else list(set(names.values())))
             for number, row in enumerate((row for batch in batches for row in batch.to_pylist()), 1):
-                yield _decoded(number, {field: row[name] for field, name in names.items()}, columns)
+                record = _decoded(number, {field: row[name] for field, name in names.items()}, columns)
+                yield replace(record, cells=row, is_padded=True)
     except (ImportError, OSError, ValueError) as error:
         raise UserError(f"Can't read {path}: {first_line(error)}") from None
