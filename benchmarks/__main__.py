@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 import transformers
 
-from . import accuracy, drafts, hooks, parsing, startup
+from . import accuracy, drafts, hooks, memory, parsing, sharing, startup
 
 SECTIONS = {
     "speed": lambda: parsing.speed(tokenizer),
@@ -20,6 +20,8 @@ SECTIONS = {
     "chat": hooks.chat_reading,
     "passes": lambda: drafts.passes(tokenizer, options.data),
     "turns": lambda: drafts.turns(tokenizer, options.data),
+    "together": lambda: sharing.together(tokenizer, options.data),
+    "memory": lambda: memory.memory(tokenizer, options.data),
     "accuracy": lambda: accuracy.accuracy(tokenizer, options.data),
 }
 
@@ -27,7 +29,7 @@ command = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc
 command.add_argument("tokenizer", help="a hub id or folder with Gemma 4's tokenizer, such as google/gemma-4-E2B-it")
 command.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
 command.add_argument("--plot", type=Path, help="where to save the plot of cost against length")
-command.add_argument("--data", type=Path, default=Path("../shared/data"), help="has bfcl.jsonl and recorded.jsonl")
+command.add_argument("--data", type=Path, default=Path("../shared/data"), help="the folder of test data")
 options = command.parse_args()
 
 torch.set_num_threads(1)

@@ -5,6 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from time import perf_counter
 
+from gemma4_hf.decoding.meeting import Meeting
+
 from .drafts import ours, stock
 from .measuring import best_of, table, timed
 from .stand_ins import real_turns, stand_in
@@ -67,8 +69,6 @@ def together(tokenizer, data: Path) -> None:
 
 
 def _cost_of_meeting(model, tokenizer, turn) -> None:
-    from gemma4_hf.decoding.meeting import Meeting
-
     meeting = Meeting(lambda steps: steps)
     with meeting.seat() as seat:
         (overhead,) = best_of(5, lambda: timed(lambda: [meeting.together(seat, 1) for _ in range(1000)]) / 1000)

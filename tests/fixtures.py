@@ -1,7 +1,5 @@
 """The fixtures that need torch."""
 
-import lzma
-import shutil
 
 import pytest
 import torch
@@ -11,8 +9,8 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from gemma4_hf.demo import CHECKPOINT
 
 from .models import multimodal_model, processor_for, tiny_model
-from .stand_in import save_stand_in
-from .support import google_template, shared
+from .stand_in import save_stand_in, save_tokenizer
+from .support import google_template
 
 torch.set_num_threads(1)  # tiny models only lose time to threads
 
@@ -20,10 +18,7 @@ torch.set_num_threads(1)  # tiny models only lose time to threads
 @pytest.fixture(scope="session")
 def real_folder(tmp_path_factory):
     """A checkpoint with Gemma 4's real tokenizer and a tiny random model."""
-    source, folder = shared("tokenizer"), tmp_path_factory.mktemp("gemma")
-    (folder / "tokenizer.json").write_bytes(lzma.decompress((source / "tokenizer.json.xz").read_bytes()))
-    shutil.copyfile(source / "tokenizer_config.json", folder / "tokenizer_config.json")
-    (folder / "chat_template.jinja").write_text(google_template("v5"), encoding="utf-8")
+    save_tokenizer(folder := tmp_path_factory.mktemp("gemma"))
     tiny_model(262_144).save_pretrained(folder)
     return folder
 

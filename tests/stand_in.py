@@ -1,11 +1,16 @@
 """A checkpoint with E2B's layout, vocabulary and processor, but narrow and random, in a made-up hub cache."""
 
 import json
+import lzma
+import shutil
+import sys
+import tempfile
+from pathlib import Path
 
 import transformers
 
 from .models import multimodal_model
-from .support import shared
+from .support import google_template, shared
 
 NAME = "google/gemma-4-E2B-it"
 _COMMIT = "0" * 40
@@ -17,6 +22,13 @@ _LAYOUT = {
     "hidden_size_per_layer_input": 2,
     "use_double_wide_mlp": True,
 }
+
+
+def save_tokenizer(folder):
+    source = shared("tokenizer")
+    (folder / "tokenizer.json").write_bytes(lzma.decompress((source / "tokenizer.json.xz").read_bytes()))
+    shutil.copyfile(source / "tokenizer_config.json", folder / "tokenizer_config.json")
+    (folder / "chat_template.jinja").write_text(google_template("v5"), encoding="utf-8")
 
 
 def save_stand_in(cache, tokenizer):
@@ -33,3 +45,9 @@ def save_stand_in(cache, tokenizer):
     (folder / "generation_config.json").write_text(json.dumps(google | brief))
     (repository / "refs").mkdir()
     (repository / "refs" / "main").write_text(_COMMIT)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        save_tokenizer(Path(scratch))
+        save_stand_in(Path(sys.argv[1]), transformers.AutoTokenizer.from_pretrained(scratch))
