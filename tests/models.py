@@ -68,7 +68,9 @@ def newer_class(name):
 
 def drafter_for(model):
     settings = text_settings(model.config.vocab_size, hidden_size_per_layer_input=0, vocab_size_per_layer_input=0)
-    config = newer_class("Gemma4AssistantConfig")(text_config=Gemma4TextConfig(**settings), backbone_hidden_size=8)
+    config = newer_class("Gemma4AssistantConfig")(
+        text_config=Gemma4TextConfig(**settings), backbone_hidden_size=model.config.hidden_size
+    )
     drafter = newer_class("Gemma4AssistantForCausalLM")(config).eval()
     drafter.generation_config.num_assistant_tokens = 4
     return drafter
@@ -116,14 +118,14 @@ class Turns(Script):
     def __init__(self, tokenizer, *texts):
         super().__init__(None)
         self.waiting = [encode(tokenizer, text) for text in texts]
-        self.prompts, self.scores, self.length = [], [], None
+        self.prompts, self.scores, self.seen = [], [], None
 
     def __call__(self, input_ids, scores):
-        if input_ids.shape[1] - 1 != self.length:
+        if input_ids[0, :-1].tolist() != self.seen:
             self.scripts, self.start = [self.waiting.pop(0)], None
             self.prompts.append(input_ids[0].tolist())
             self.scores.append(scores[0].clone())
-        self.length = input_ids.shape[1]
+        self.seen = input_ids[0].tolist()
         return super().__call__(input_ids, scores)
 
 
