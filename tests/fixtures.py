@@ -1,6 +1,5 @@
 """The fixtures that need torch."""
 
-
 import pytest
 import torch
 import transformers

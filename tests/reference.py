@@ -8,7 +8,12 @@ from importlib import import_module
 from .support import ROOT
 
 PAGE = ROOT / "docs" / "reference.md"
-MODULES = ["gemma4_hf", *(f"gemma4_hf.interop.{name}" for name in ("openai", "langchain", "mcp", "vllm"))]
+MODULES = [
+    "gemma4_hf",
+    *(f"gemma4_hf.interop.{name}" for name in ("openai", "langchain", "mcp", "vllm")),
+    "gemma4_hf.demo",
+]
+VALUES = {"CHECKPOINT": 'The folder of the toy model, for `from_pretrained`. `load("demo")` loads it too.'}
 
 
 def signature(thing):
@@ -46,6 +51,8 @@ def render():
             if inspect.isclass(thing) or inspect.isfunction(thing):
                 blocks += [f"```text\n{name}{signature(thing)}\n```", described(thing)]
                 blocks += members(thing) if inspect.isclass(thing) else []
+            elif isinstance(thing, str):
+                blocks.append(VALUES[name])
             else:
                 blocks.append(f"Any of {', '.join(f'`{kind.__name__}`' for kind in thing.__args__)}.")
     return "\n\n".join(blocks) + "\n"

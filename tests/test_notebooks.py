@@ -51,7 +51,8 @@ def test_on_the_stand_in(stand_in, run, path):
 def test_the_readme_and_the_media_page_on_the_stand_in(stand_in, tmp_path):
     Image.new("RGB", (64, 48)).save(tmp_path / "photo.jpg")
     code = [*examples(ROOT / "README.md"), *examples(ROOT / "docs" / "media.md"), "assert reply.prompt_tokens > 60"]
-    subprocess.run([sys.executable, "-c", "\n".join(code)], cwd=tmp_path, check=True)
+    real = "\n".join(code).replace('load("demo")', 'load("google/gemma-4-E2B-it")')
+    subprocess.run([sys.executable, "-c", real], cwd=tmp_path, check=True)
 
 
 def test_all_begin_alike():
