@@ -102,6 +102,7 @@ class Drafts:
         with States(model_kwargs[internals.CACHE_KEYWORD]) as states:
             reader = Reader(model, input_ids, generation_config, model_kwargs, states)
             self._decode(reader, writer, extras.get("assistant_model"))
+            states.hand_back()
         return writer.finish(states.cache)
 
     def _decode(self, reader: Reader, writer: Writer, drafter: Model | None) -> None:

@@ -56,6 +56,15 @@ def is_patched(model: Model) -> bool:
     return hasattr(model, "_old_generate")
 
 
+def runs_only_its_own_code(model: Model) -> bool:
+    """Whether no hook, replaced `forward` or subclass of tensor gets to see the tensors inside a pass."""
+    dispatch = torch.Tensor.__torch_dispatch__
+    return all(type(weight).__torch_dispatch__ is dispatch for weight in model.parameters()) and not any(
+        layer._forward_hooks or layer._forward_pre_hooks or vars(layer).keys() & {"forward", "_compiled_call_impl"}
+        for layer in model.modules()
+    )
+
+
 def input_device(model: Model) -> torch.device:
     """An offloaded model says `meta`, and moves its inputs to where each layer runs."""
     return torch.device("cpu") if model.device.type == "meta" else model.device

@@ -17,6 +17,8 @@ from . import internals, media
 from .costs import Costs
 from .media import Media
 from .meeting import Meeting, Seat
+from .models import runs_only_its_own_code
+from .modes import Modes
 from .packing import can_pack, packed_inputs
 from .states import States
 
@@ -63,6 +65,9 @@ class Reader:
         self._has_known_inputs = all(name in _KNOWN or not torch.is_tensor(value) for name, value in kwargs.items())
         self._piece = check_count("prefill_chunk_size", config.prefill_chunk_size or PIECE, minimum=1)
         self._may_share = True
+        # Inference mode takes a tenth off a step, but its tensors are useless to autograd, so nobody else may get one.
+        # The prompt is read without it, since a layer may build something lasting in its first pass.
+        self.uses_inference_mode = Modes.of_this_thread().are_default and runs_only_its_own_code(model)
 
     @property
     def is_plain(self) -> bool:
@@ -150,7 +155,8 @@ def _run(steps: list[Step]) -> list[Output]:
 
 def _timed(steps: list[Step]) -> list[Output]:
     reader, tokens, started = steps[0].reader, sum(len(step.tokens) for step in steps), perf_counter()
-    with internals.decoding_kernel(reader.model, tokens):
+    mode = torch.inference_mode() if all(step.reader.uses_inference_mode for step in steps) else nullcontext()
+    with internals.decoding_kernel(reader.model, tokens), mode:
         outputs = _read_together(steps) if len(steps) > 1 else [reader.read_alone(steps[0])]
     if reader.costs.has_clock:
         outputs[0].logits[0, 0, 0].item()  # only now has a GPU surely done the pass

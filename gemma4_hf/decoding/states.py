@@ -54,6 +54,13 @@ class States:
         for index, states in layers.items():
             internals.set_layer(self.cache, index, states, length)
 
+    def hand_back(self) -> None:
+        """The caller may write into the cache or train on it, which tensors made in inference mode don't allow."""
+        for index in self._latest:
+            layer = self.cache.layers[index]
+            if layer.keys.is_inference() and not torch.is_inference_mode_enabled():
+                layer.keys, layer.values = copied((layer.keys, layer.values))
+
     def rewind(self, length: int) -> None:
         """To any length that the latest pass went through, even if that pass failed half-way."""
         layers = {}

@@ -20,7 +20,6 @@ from gemma4_hf.decoding import internals
 from gemma4_hf.decoding.costs import MeasuredCosts
 from gemma4_hf.decoding.guesses.guess import Guess
 from gemma4_hf.decoding.guesses.memory import Memory
-from gemma4_hf.decoding.internals import CACHE_KEYWORD
 from gemma4_hf.demo import add
 
 from ..models import SHARED_KV, Script, counting_reads, multimodal_model, tiny_model
@@ -114,7 +113,7 @@ def test_on_a_kept_cache_which_is_handed_back_as_usual(model, tokenizer, inputs,
         (
             run.output.scores,
             run.output.logits,
-            [(one.keys, one.get_seq_length()) for one in run.output[CACHE_KEYWORD].layers],
+            [(one.keys, one.get_seq_length()) for one in run.output[internals.CACHE_KEYWORD].layers],
         )
         for run in runs
     )
@@ -325,3 +324,23 @@ def test_guesses_get_shorter_in_a_pass_that_is_measured_to_be_full():
         for guessed in (0, 0, 1, 3, 7, 1, 3, 7):
             costs.record(company, company * guessed, 1 + slope * company * guessed)
     assert checked(costs, 8) < checked(costs, 1)
+
+
+def test_steps_run_in_inference_mode_but_nobody_gets_its_tensors(tokenizer, monkeypatch):
+    model, inputs, modes = tiny_model(len(tokenizer)), build_prompt(tokenizer, user("Hi")), []
+    forward = type(model.model).forward
+
+    def spy(*given, **named):
+        modes.append(torch.is_inference_mode_enabled())
+        return forward(*given, **named)
+
+    monkeypatch.setattr(type(model.model), "forward", spy)
+    options = {"max_new_tokens": 4, "return_dict_in_generate": True, "output_scores": True, "output_logits": True}
+    output = model.generate(**inputs, **options, custom_generate=Drafts(tokenizer))
+    states = [tensor for layer in output[internals.CACHE_KEYWORD].layers for tensor in (layer.keys, layer.values)]
+    assert not modes[0] and modes[-1]
+    assert not any(tensor.is_inference() for tensor in (output.sequences, *output.scores, *output.logits, *states))
+    seen = []
+    model.model.norm.register_forward_hook(lambda _, __, hidden: seen.append(hidden.is_inference()))
+    model.generate(**inputs, **options, custom_generate=Drafts(tokenizer))
+    assert len(seen) > 1 and not any(seen)
