@@ -17,6 +17,7 @@ from .parsing.responses import with_parse_response
 from .parsing.vocabulary import vocabulary_of
 from .prompts.build import encode_chat
 from .prompts.history import read_history, take_prefill
+from .tools.hints import Tokenizer
 
 _OPTIONS = {*NAMES, "enable_thinking", "streamer"}
 _STAGES = ("_preprocess_params", "_forward_params", "_postprocess_params")
@@ -149,7 +150,7 @@ class Gemma4Pipeline(_Parsing, TextGenerationPipeline):  # type: ignore[misc]
         super().__init__(*arguments, **options)  # type: ignore[no-untyped-call]
 
 
-def with_parsing(pipe: Any) -> Any:
+def with_parsing(pipe: Pipeline | Tokenizer) -> Any:
     """A copy of a pipeline, a tokenizer or a processor that reads the model's output with this package's parser.
 
     A text-generation, image-text-to-text or any-to-any pipeline then works like `Gemma4Pipeline`. A tokenizer or a

@@ -17,6 +17,7 @@ from ..prompts.history import read_history
 from ..prompts.media.parts import capture
 from ..prompts.parts import read_parts
 from ..prompts.storage import plain_json
+from ..tools.hints import Model, Tokenizer
 from ..tools.tool import ToolSpecs, read_tools
 from .refusals import Message, recorded
 from .repeats import RepeatGuard
@@ -49,8 +50,8 @@ class Chat:
 
     def __init__(
         self,
-        model: Any,
-        tokenizer: Any,
+        model: Model,
+        tokenizer: Tokenizer,
         *,
         tools: ToolSpecs | None = None,
         system: str | None = None,

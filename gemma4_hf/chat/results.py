@@ -8,6 +8,7 @@ from ..parsing.markers import DELIMITER
 from ..parsing.vocabulary import text_tokenizer
 from ..prompts.escaping import Escaper
 from ..prompts.excerpts import Excerpt
+from ..tools.hints import Tokenizer
 
 # Characters in a token: more than in most text, and more than in nearly any.
 _MANY, _MOST = 5, 17
@@ -15,7 +16,7 @@ _LEAST = 20  # characters
 
 
 class ResultReader:
-    def __init__(self, tokenizer: Any, max_tokens: int, senses: Collection[str]) -> None:
+    def __init__(self, tokenizer: Tokenizer, max_tokens: int, senses: Collection[str]) -> None:
         """`senses` are the kinds of media that the model takes."""
         self.max_tokens = max_tokens
         self._tokenizer = text_tokenizer(tokenizer)

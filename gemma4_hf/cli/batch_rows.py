@@ -14,6 +14,7 @@ from ..generation.options import DEFAULTS, Options
 from ..generation.sampling import SAMPLING, with_sampling
 from ..hooks.tool_calls import GrammarTooComplex
 from ..parsing.reply import Reply
+from ..tools.hints import Model, Tokenizer
 from ..tools.tool import Tool
 from .batch_input import read_row
 from .errors import first_line
@@ -47,7 +48,7 @@ def _identity(model: str, options: Mapping[str, Any], tools: list[Any]) -> list[
 
 
 class Answerer:
-    def __init__(self, model: Any, tokenizer: Any, options: Mapping[str, Any]) -> None:
+    def __init__(self, model: Model, tokenizer: Tokenizer, options: Mapping[str, Any]) -> None:
         self._model = model
         self._tokenizer = tokenizer
         self._seed = options.get("seed")

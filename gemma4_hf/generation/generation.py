@@ -189,7 +189,7 @@ def _loop(model: Model, tokenizer: Tokenizer, options: Options) -> Drafts | None
     return OwnDrafts(tokenizer, options.callable_tools, options.response_schema, options.drafts)
 
 
-def _processors(tokenizer: Any, options: Options) -> list[Any]:
+def _processors(tokenizer: Tokenizer, options: Options) -> list[Any]:
     processors: list[Any] = []
     if options.thinking_budget is not None:
         budget = ThinkingBudgetLogitsProcessor(options.thinking_budget, tokenizer=tokenizer, wrap_up=options.wrap_up)

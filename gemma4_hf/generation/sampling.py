@@ -7,6 +7,7 @@ import transformers
 
 from ..decoding.models import setting
 from ..hooks.sampling import SeededSampler
+from ..tools.hints import Model
 
 _WARPERS = {  # each with the value that turns it off
     "temperature": (transformers.TemperatureLogitsWarper, 1.0),
@@ -26,7 +27,7 @@ def with_sampling(options: Mapping[str, Any], asked: Mapping[str, Any]) -> dict[
     return merged
 
 
-def seeded(model: Any, options: Mapping[str, Any], seeds: Sequence[int]) -> list[Any]:
+def seeded(model: Model, options: Mapping[str, Any], seeds: Sequence[int]) -> list[Any]:
     """The processor that makes sampling with these options repeatable, if they sample."""
     if not (seeds and setting(model, options, "do_sample")):
         return []

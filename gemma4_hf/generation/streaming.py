@@ -20,6 +20,7 @@ from ..parsing.endings import Endings
 from ..parsing.events import Emit, Event, Finish
 from ..parsing.reply import Reply
 from ..prompts.history import Messages
+from ..tools.hints import Model, Tokenizer
 from . import out_of_memory
 from .event_stream import Control, Events, EventStream
 from .generation import Generation
@@ -30,8 +31,8 @@ _PIECE_OF_A_RETRY = 512
 
 @takes_options
 def stream(
-    model: Any,
-    tokenizer: Any,
+    model: Model,
+    tokenizer: Tokenizer,
     messages: Messages,
     *,
     images: Any = None,

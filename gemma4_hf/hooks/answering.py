@@ -1,13 +1,13 @@
 """Getting an answer out of a model that would rather end its turn."""
 
 from math import inf
-from typing import Any
 
 import torch
 from transformers import LogitsProcessor
 
 from ..parsing.markers import BOUNDARIES, THOUGHT, THOUGHT_END
 from ..parsing.vocabulary import vocabulary_of
+from ..tools.hints import Tokenizer
 from . import caller
 from .tracker import Row, follow
 
@@ -17,7 +17,7 @@ _MOST_THOUGHTS = 2
 class MustAnswerLogitsProcessor(LogitsProcessor):
     """Lets a turn end only after some answer or a call. In a thought, a wish to end closes the thought."""
 
-    def __init__(self, tokenizer: Any) -> None:
+    def __init__(self, tokenizer: Tokenizer) -> None:
         self._vocabulary = vocabulary_of(tokenizer)
 
     def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:

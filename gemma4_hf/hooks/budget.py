@@ -1,13 +1,13 @@
 """A limit on thinking."""
 
 from math import inf
-from typing import Any
 
 import torch
 from transformers import LogitsProcessor
 
 from ..parsing.markers import THOUGHT, THOUGHT_END, Marker
 from ..parsing.vocabulary import text_tokenizer, vocabulary_of
+from ..tools.hints import Tokenizer
 from .checks import check_count, check_one_token_at_a_time
 from .token_ids import is_inside_character
 from .tracker import Row, follow
@@ -24,7 +24,7 @@ class ThinkingBudgetLogitsProcessor(LogitsProcessor):
 
     supports_continuous_batching = False
 
-    def __init__(self, max_tokens: int, *, tokenizer: Any = None, wrap_up: str | None = None) -> None:
+    def __init__(self, max_tokens: int, *, tokenizer: Tokenizer | None = None, wrap_up: str | None = None) -> None:
         self._budget = check_count("max_tokens", max_tokens, minimum=0)
         wrap_up_ids = _encode_wrap_up(wrap_up, tokenizer) if wrap_up else []
         self._ending = [*(wrap_up_ids if max_tokens else []), THOUGHT_END.id]
@@ -56,7 +56,7 @@ class ThinkingBudgetLogitsProcessor(LogitsProcessor):
         return None if is_inside_character(row.ids) else self._ending[0]
 
 
-def _encode_wrap_up(sentence: str, tokenizer: Any) -> list[int]:
+def _encode_wrap_up(sentence: str, tokenizer: Tokenizer) -> list[int]:
     if tokenizer is None:
         raise ValueError("wrap_up needs a tokenizer: ThinkingBudgetLogitsProcessor(n, tokenizer=..., wrap_up=...).")
     vocabulary = vocabulary_of(tokenizer)

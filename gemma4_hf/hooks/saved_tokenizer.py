@@ -20,6 +20,7 @@ from transformers import PreTrainedTokenizerBase
 from transformers.utils.hub import cached_file
 
 from ..parsing.vocabulary import Vocabulary, vocabulary_of
+from ..tools.hints import Model
 from .caller import generate_local
 
 _FILE = "tokenizer.json"
@@ -41,7 +42,7 @@ def saved_vocabulary() -> Vocabulary:
     return _searched[model]
 
 
-def _search(model: Any, name: str) -> Iterator[Vocabulary]:
+def _search(model: Model, name: str) -> Iterator[Vocabulary]:
     """Surest first. The tokenizer that made the prompt is nearly always still in memory."""
     loaded = [thing for thing in gc.get_objects() if issubclass(type(thing), PreTrainedTokenizerBase)]
     sources = [(str(tokenizer.name_or_path), tokenizer) for tokenizer in reversed(loaded)]

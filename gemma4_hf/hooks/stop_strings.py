@@ -1,12 +1,11 @@
 """Stopping where the parser does: at a stop string in the answer, or at a second call where one is allowed."""
 
-from typing import Any
-
 from ..parsing.calls.call import CallRules
 from ..parsing.ids import IdReader
 from ..parsing.parser import as_prompt
 from ..parsing.turn import Turn, discard
 from ..parsing.vocabulary import vocabulary_of
+from ..tools.hints import Tokenizer
 from ..tools.tool import Tool
 from .caller import prompt_length
 from .criteria import RowCriteria
@@ -16,7 +15,9 @@ from .tracker import Row
 class AnswerStopCriteria(RowCriteria):
     """Runs a parser beside each row, so that it stops exactly where the reply says that it did."""
 
-    def __init__(self, tokenizer: Any, tools: list[Tool] | None, stop_strings: tuple[str, ...], only_one: bool) -> None:
+    def __init__(
+        self, tokenizer: Tokenizer, tools: list[Tool] | None, stop_strings: tuple[str, ...], only_one: bool
+    ) -> None:
         self._rules = CallRules(only_one=only_one)
         self._vocabulary = vocabulary_of(tokenizer)
         self._tools = tools

@@ -17,6 +17,7 @@ from ..parsing.parser import as_prompt
 from ..parsing.reply import Reply
 from ..parsing.turn import Turn
 from ..parsing.vocabulary import IdDecoder, text_tokenizer, vocabulary_of
+from ..tools.hints import Tokenizer
 from ..tools.tool import ToolSpecs, read_tools
 from . import caller
 from .outbox import Outbox, QuickQueue
@@ -48,7 +49,7 @@ class Gemma4Streamer(TextIteratorStreamer):
 
     def __init__(
         self,
-        tokenizer: Any = None,
+        tokenizer: Tokenizer | None = None,
         skip_prompt: bool = True,
         timeout: float | None = None,
         *,
@@ -64,7 +65,8 @@ class Gemma4Streamer(TextIteratorStreamer):
             warnings.warn(f"Gemma4Streamer has no option {name!r}, and ignores it as its parent would.", stacklevel=2)
         self._text, self._events = Outbox(None), Outbox(SimpleQueue())
         self._vocabulary = None if tokenizer is None else vocabulary_of(tokenizer)
-        super().__init__(tokenizer and text_tokenizer(tokenizer), skip_prompt, timeout, **decode_kwargs)
+        decoder: Any = tokenizer and text_tokenizer(tokenizer)  # the parent only stores it
+        super().__init__(decoder, skip_prompt, timeout, **decode_kwargs)
         self._tools = read_tools(tools)
         self._rules = CallRules(strict)
         self._on_event = on_event

@@ -13,6 +13,7 @@ from transformers import LogitsProcessor
 from ..parsing.markers import CALL_END
 from ..tools.answers import read_answer
 from ..tools.choice import ToolChoice, choose_tools, names_a_tool
+from ..tools.hints import Tokenizer
 from ..tools.tool import Tool, ToolSpecs, read_tools
 from . import caller
 from .checks import check_one_token_at_a_time
@@ -51,7 +52,7 @@ class ToolCallLogitsProcessor(LogitsProcessor):
 
     def __init__(
         self,
-        tokenizer: Any,
+        tokenizer: Tokenizer,
         tools: ToolSpecs | None,
         *,
         tool_choice: ToolChoice = "auto",

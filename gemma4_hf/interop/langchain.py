@@ -6,6 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..tools.extras import require
+from ..tools.hints import Model, Tokenizer
 
 if not TYPE_CHECKING:
     require("langchain_core", "langchain")
@@ -43,8 +44,8 @@ class ChatGemma4(BaseChatModel):
         prompt_cache: A `PromptCache` to share, or False for none. By default it keeps its own.
     """
 
-    model: Any = Field(repr=False, exclude=True)
-    tokenizer: Any = Field(repr=False, exclude=True)
+    model: Model = Field(repr=False, exclude=True)
+    tokenizer: Tokenizer = Field(repr=False, exclude=True)
     options: dict[str, Any] = Field(default_factory=dict)
     temperature: float | None = None
     max_tokens: int | None = None

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any, cast
 
+from ..tools.hints import Model, Tokenizer
 from .openai_shapes import to_chunks, to_completion
 
 if TYPE_CHECKING:
@@ -10,7 +11,7 @@ if TYPE_CHECKING:
 __all__ = ["async_client", "client", "to_chunks", "to_completion"]
 
 
-def client(model: Any, tokenizer: Any, **stream_options: Any) -> "OpenAI":
+def client(model: Model, tokenizer: Tokenizer, **stream_options: Any) -> "OpenAI":
     """An `openai.OpenAI` whose chat completions run on this model, with no server and no socket.
 
     Up to 16 requests run at a time and share forward passes. The rest wait in order.
@@ -24,12 +25,12 @@ def client(model: Any, tokenizer: Any, **stream_options: Any) -> "OpenAI":
     return cast("OpenAI", _make(model, tokenizer, stream_options, is_async=False))
 
 
-def async_client(model: Any, tokenizer: Any, **stream_options: Any) -> "AsyncOpenAI":
+def async_client(model: Model, tokenizer: Tokenizer, **stream_options: Any) -> "AsyncOpenAI":
     """Like `client`, but an `openai.AsyncOpenAI`."""
     return cast("AsyncOpenAI", _make(model, tokenizer, stream_options, is_async=True))
 
 
-def _make(model: Any, tokenizer: Any, options: dict[str, Any], is_async: bool) -> object:
+def _make(model: Model, tokenizer: Tokenizer, options: dict[str, Any], is_async: bool) -> object:
     # These load torch and openai, which the converters don't need.
     from .completions.service import Service
     from .completions.transport import make_client

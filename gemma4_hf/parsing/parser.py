@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..tools.hints import Tokenizer
 from ..tools.tool import Tool, ToolSpecs, read_tools
 from .calls.call import CallRules
 from .endings import Endings
@@ -33,7 +34,7 @@ class Parser:
         prompt: str | Ids | None = None,
         tools: ToolSpecs | None = None,
         strict: bool = False,
-        tokenizer: Any = None,
+        tokenizer: Tokenizer | None = None,
     ) -> None:
         vocabulary = None if tokenizer is None else vocabulary_of(tokenizer)
         self._events: list[Event] = []
@@ -113,7 +114,12 @@ def parse(text: str, *, prompt: str | None = None, tools: ToolSpecs | None = Non
 
 
 def parse_ids(
-    ids: Ids, tokenizer: Any, *, prompt: str | Ids | None = None, tools: ToolSpecs | None = None, strict: bool = False
+    ids: Ids,
+    tokenizer: Tokenizer,
+    *,
+    prompt: str | Ids | None = None,
+    tools: ToolSpecs | None = None,
+    strict: bool = False,
 ) -> Reply:
     """Parse the ids of one sequence. If they still have the prompt, the model's last turn is read.
 
@@ -147,7 +153,7 @@ def read_ids(
     return reader.turn.reply
 
 
-def _endings_of(tokenizer: Any) -> Endings:
+def _endings_of(tokenizer: Tokenizer) -> Endings:
     return Endings.read(text_tokenizer(tokenizer).eos_token_id, text_tokenizer(tokenizer).pad_token_id)
 
 

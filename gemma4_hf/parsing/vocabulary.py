@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from ..tools.hints import Tokenizer
 from .markers import CALL, CALL_END, DELIMITER, MARKERS, RESPONSE, THOUGHT, THOUGHT_END, TURN, TURN_END
 
 _BYTE_TOKEN = re.compile(r"<0x([0-9A-F]{2})>")
@@ -47,7 +48,7 @@ class Vocabulary(dict[int, str | bytes]):
 _vocabularies: WeakKeyDictionary[Any, Vocabulary] = WeakKeyDictionary()
 
 
-def text_tokenizer(tokenizer: Any) -> Any:
+def text_tokenizer(tokenizer: Tokenizer) -> Any:
     """The tokenizer itself, or the one inside a processor."""
     inner = getattr(tokenizer, "tokenizer", tokenizer)
     if not hasattr(inner, "backend_tokenizer"):
@@ -58,7 +59,7 @@ def text_tokenizer(tokenizer: Any) -> Any:
     return inner
 
 
-def vocabulary_of(tokenizer: Any) -> Vocabulary:
+def vocabulary_of(tokenizer: Tokenizer) -> Vocabulary:
     tokenizer = text_tokenizer(tokenizer)
     if tokenizer not in _vocabularies:
         source = tokenizer.name_or_path or type(tokenizer).__name__

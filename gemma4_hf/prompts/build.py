@@ -5,6 +5,7 @@ from typing import Any
 
 from ..parsing.markers import CALL, LABEL, RESPONSE_END, THOUGHT, THOUGHT_END, TURN, TURN_END
 from ..parsing.vocabulary import text_tokenizer, vocabulary_of
+from ..tools.hints import Tokenizer
 from ..tools.tool import ToolSpecs, read_tools
 from .declarations import declare
 from .escaping import NAME_SUFFIX, Escaper
@@ -17,7 +18,7 @@ _OPEN_THOUGHT = f"{THOUGHT}{LABEL}\n"
 
 
 def build_prompt(
-    tokenizer: Any,
+    tokenizer: Tokenizer,
     messages: Messages,
     *,
     tools: ToolSpecs | None = None,
@@ -43,7 +44,7 @@ def build_prompt(
 
 
 def encode_chat(
-    tokenizer: Any,
+    tokenizer: Tokenizer,
     messages: Messages,
     tools: ToolSpecs | None,
     thinking: bool,
@@ -81,7 +82,7 @@ def encode_chat(
     return inputs
 
 
-def _template_of(tokenizer: Any) -> str:
+def _template_of(tokenizer: Tokenizer) -> str:
     template = getattr(tokenizer, "chat_template", None) or text_tokenizer(tokenizer).chat_template
     if not template:
         raise ValueError(
@@ -167,7 +168,7 @@ def _add_prefill(text: str, reasoning: str, content: str) -> str:
     return text + (THOUGHT_END if content and is_thinking else "") + content
 
 
-def _tokenize(tokenizer: Any, text: str, entries: list[Entry], **processor_options: Any) -> Any:
+def _tokenize(tokenizer: Tokenizer, text: str, entries: list[Entry], **processor_options: Any) -> Any:
     with_media = [entry for entry in entries if entry.media]
     if not with_media:
         return text_tokenizer(tokenizer)(text, add_special_tokens=False, return_tensors="pt")

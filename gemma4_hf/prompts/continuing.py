@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from ..parsing.markers import CALL_END, TURN
 from ..parsing.vocabulary import text_tokenizer
+from ..tools.hints import Tokenizer
 from .build import build_prompt
 from .history import Messages
 
@@ -15,14 +16,14 @@ _PER_TOKEN = ("input_ids", "attention_mask", "token_type_ids", "mm_token_type_id
 UNREADABLE_CALL = "This call was not run, because"  # how a history marks the stand-in for one
 
 
-def result_ids(tokenizer: Any, step: Messages, thinking: bool) -> list[int]:
+def result_ids(tokenizer: Tokenizer, step: Messages, thinking: bool) -> list[int]:
     """What follows the last call, in a prompt that ends with this step: a message with calls, and their results."""
     stub = build_prompt(tokenizer, [{"role": "user", "content": "."}, *step], thinking=thinking)
     ids: list[int] = stub["input_ids"][0].tolist()
     return ids[len(ids) - ids[::-1].index(CALL_END.id) :]
 
 
-def past_turn_ids(tokenizer: Any, steps: Messages) -> list[int]:
+def past_turn_ids(tokenizer: Tokenizer, steps: Messages) -> list[int]:
     """How a later prompt spells the model's turn, from its header on. That leaves out its thoughts."""
     question = {"role": "user", "content": "."}
     ids: list[int] = build_prompt(text_tokenizer(tokenizer), [question, *steps, question])["input_ids"][0].tolist()

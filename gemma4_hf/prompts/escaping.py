@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from ..parsing.markers import MARKERS, MASK, split_unfinished_marker
+from ..tools.hints import Tokenizer
 
 _SURROGATE = re.compile("[\ud800-\udfff]")  # tokenizers refuse them
 # The launch templates drop a property with one of these names. It gets past them with a suffix, removed afterwards.
@@ -18,7 +19,7 @@ NAME_SUFFIX = "<unk>"
 
 
 class Escaper:
-    def __init__(self, tokenizer: Any) -> None:
+    def __init__(self, tokenizer: Tokenizer) -> None:
         special = {token.content for token in tokenizer.added_tokens_decoder.values() if token.special}
         endings = (re.escape(token[1:]) for token in special | MARKERS.keys() if token.startswith("<"))
         self._marker_start = re.compile(f"<(?={'|'.join(endings)})")

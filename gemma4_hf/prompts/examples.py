@@ -6,6 +6,7 @@ from typing import Any
 
 from ..parsing.markers import CALL, CALL_END, LABEL, RESPONSE, THOUGHT, THOUGHT_END, TURN_END
 from ..parsing.vocabulary import text_tokenizer
+from ..tools.hints import Tokenizer
 from ..tools.tool import ToolSpecs, read_tools
 from .build import build_prompt
 from .continuing import UNREADABLE_CALL, result_ids
@@ -18,7 +19,7 @@ _IGNORED = -100  # the label that transformers' losses skip
 
 
 def build_examples(
-    tokenizer: Any, messages: Messages, *, tools: ToolSpecs | None = None, thinking: bool = False
+    tokenizer: Tokenizer, messages: Messages, *, tools: ToolSpecs | None = None, thinking: bool = False
 ) -> list[dict[str, list[int]]]:
     """A row of `input_ids` and `labels` for each user turn. Only what the model writes in that turn has labels.
 
@@ -54,7 +55,7 @@ def _with_results(messages: Messages) -> Messages:
 
 
 class _Row:
-    def __init__(self, tokenizer: Any, prompt: list[int], thinking: bool) -> None:
+    def __init__(self, tokenizer: Tokenizer, prompt: list[int], thinking: bool) -> None:
         self._tokenizer, self._escaper, self._thinking = tokenizer, Escaper(tokenizer), thinking
         self._ids, self._labels = prompt, [_IGNORED] * len(prompt)
 

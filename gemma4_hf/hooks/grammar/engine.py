@@ -7,6 +7,7 @@ from llguidance import LLMatcher, LLTokenizer, TokenizerWrapper
 
 from ...parsing.markers import BOS, DELIMITER, END_IDS, EOS, Marker
 from ...parsing.vocabulary import Vocabulary, text_tokenizer, vocabulary_of
+from ...tools.hints import Tokenizer
 
 _SPECIAL = b"\xff"  # llguidance's prefix for tokens that no regular expression matches
 _QUOTES = (b"`", b'"', b"\\")
@@ -71,7 +72,7 @@ def _spell(piece: str | bytes) -> bytes:
 _engines: WeakKeyDictionary[Any, Engine] = WeakKeyDictionary()
 
 
-def engine_for(tokenizer: Any) -> Engine:
+def engine_for(tokenizer: Tokenizer) -> Engine:
     tokenizer = text_tokenizer(tokenizer)
     if tokenizer not in _engines or _engines[tokenizer].is_outdated:
         _engines[tokenizer] = Engine(vocabulary_of(tokenizer), len(tokenizer))

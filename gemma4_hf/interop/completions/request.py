@@ -12,6 +12,7 @@ from ...generation.sampling import SAMPLING, with_sampling
 from ...hooks.sampling import PenaltiesLogitsProcessor
 from ...tools.answers import read_answer
 from ...tools.choice import choose_tools
+from ...tools.hints import Model
 from ...tools.tool import read_tools
 
 _BUDGETS = {"minimal": 128, "low": 512, "medium": 2048}
@@ -84,7 +85,7 @@ class Request(BaseModel, extra="forbid"):
             message = "This is not supported here. Leave it out." if is_unknown else f"{error['msg']} here."
             raise BadRequest(str(error["loc"][0]), message) from None
 
-    def options(self, model: Any, defaults: Mapping[str, Any]) -> Options:
+    def options(self, model: Model, defaults: Mapping[str, Any]) -> Options:
         """What the request says goes before what the client was made with."""
         sampling = {name: getattr(self, name) for name in SAMPLING} | ({"top_k": 0} if self.top_k == -1 else {})
         given = with_sampling(defaults, sampling)
@@ -132,7 +133,7 @@ class Request(BaseModel, extra="forbid"):
                 "response_schema": read_answer(self.response_format),
             }
 
-    def _penalties(self, model: Any) -> list[Any]:
+    def _penalties(self, model: Model) -> list[Any]:
         if not all(0 <= token_id < model.config.get_text_config().vocab_size for token_id in self.logit_bias):
             raise BadRequest("logit_bias", "Each key must be an id of this model's tokenizer.")
         if not (self.presence_penalty or self.frequency_penalty or self.logit_bias):

@@ -18,6 +18,7 @@ from ...generation.streaming import streaming_options
 from ...hooks.grammar.engine import engine_for
 from ...parsing.events import Event, Finish
 from ...prompts.history import Messages
+from ...tools.hints import Model, Tokenizer
 from .admission import MOST_AT_ONCE, Admission
 from .correcting import Attempts, Choice, passed_through
 from .request import Request, blaming
@@ -73,7 +74,7 @@ def _raising(item: Any) -> Any:
 
 
 class Service:
-    def __init__(self, model: Any, tokenizer: Any, options: Mapping[str, Any]) -> None:
+    def __init__(self, model: Model, tokenizer: Tokenizer, options: Mapping[str, Any]) -> None:
         self._model, self._tokenizer = model, tokenizer
         self._defaults = with_sampling({"constrain": "shape", **options}, {})
         self._cache = read_cache(self._defaults.pop("prompt_cache", None), model, default=PromptCache)

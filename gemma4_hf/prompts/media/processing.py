@@ -5,6 +5,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from ...tools.hints import Tokenizer
 from ..parts import Part
 from .parts import load, source_of
 
@@ -24,7 +25,9 @@ def fill_in_images(parts: list[Part], images: Any) -> None:
         part["image"] = image
 
 
-def process(processor: Any, text: str, parts: list[Part], processor_kwargs: Mapping[str, Any], **options: Any) -> Any:
+def process(
+    processor: Tokenizer, text: str, parts: list[Part], processor_kwargs: Mapping[str, Any], **options: Any
+) -> Any:
     with TemporaryDirectory() as folder:
         loaded = [load(part, processor_kwargs, Path(folder, str(index))) for index, part in enumerate(parts)]
         # The processor takes the media that it finds in messages, and this template hands it our text as it is.
@@ -40,7 +43,7 @@ def process(processor: Any, text: str, parts: list[Part], processor_kwargs: Mapp
         )
 
 
-def _settings(processor: Any, parts: list[Part], given: Mapping[str, Any]) -> dict[str, Any]:
+def _settings(processor: Tokenizer, parts: list[Part], given: Mapping[str, Any]) -> dict[str, Any]:
     """A copy, since the processor writes into it."""
     settings: dict[str, Any] = {
         name: dict(value) if isinstance(value, Mapping) else value for name, value in given.items()
