@@ -52,6 +52,7 @@ def _peak(work) -> str:
 
 def _long_prompts(tokenizer) -> None:
     model, rows = stand_in(35, 16, **_ONE_HEAD), []
+    stream(model, tokenizer, [{"role": "user", "content": "Hi"}], max_new_tokens=2).reply  # noqa: B018 - to warm up
     for length in (3000, 30_000):
         messages = [{"role": "user", "content": tokenizer.decode(prose(tokenizer, length).ids[:-1], True)}]
         ours = _peak(lambda messages=messages: stream(model, tokenizer, messages, max_new_tokens=2).reply)

@@ -99,10 +99,12 @@ def scripted_drafter(model, accuracy: float):
     """A random drafter of four layers, as Google's have. It is right that often about the `script` that it is given."""
     width, layer_types = model.config.hidden_size, ["sliding_attention"] * 3 + ["full_attention"]
     text = _config(4, width, layer_types=layer_types, num_kv_shared_layers=4, vocab_size_per_layer_input=0)
+    # It scores only some clusters of the vocabulary. At this width, a whole head would be a quarter of a pass.
     config = transformers.Gemma4AssistantConfig(
-        text_config=text, backbone_hidden_size=width, use_ordered_embeddings=False
+        text_config=text, backbone_hidden_size=width, use_ordered_embeddings=True
     )
     drafter = transformers.Gemma4AssistantForCausalLM(config).to(model.dtype).eval()
+    drafter.masked_embedding.token_ordering.copy_(torch.arange(text.vocab_size))
     luck, last = torch.Generator().manual_seed(0), {"position": None, "step": 0}
 
     def steer(_, __, inputs, output):
