@@ -9,6 +9,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
+import transformers
+from packaging.version import Version
 from transformers import GenerationConfig, GenerationMixin
 from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
 from transformers.generation import utils as stock
@@ -22,6 +24,8 @@ _takes = inspect.signature(GenerationMixin.prepare_inputs_for_generation).parame
 CACHE_KEYWORD = "cache" if "cache" in _takes else "past_key_values"
 STREAMS_BEFORE_CRITERIA = not hasattr(stock, "StopCheck")  # as 5.5 does
 ENCODED_MEDIA = "mm_encoder_outputs"  # newer versions encode pictures before the loop starts
+# Where a picture's tokens see each other, 5.15 sizes the sliding mask wrongly beside a cache. 5.27 is known not to.
+MASKS_PICTURES_AFTER_CACHE = Version(transformers.__version__).release >= (5, 27)
 # The decoding kernel for experts copies an expert's weights for each token: about 100 MB a token on 26B.
 _MOST_FOR_DECODING_KERNEL = 16
 

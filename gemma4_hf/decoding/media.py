@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from ..parsing.markers import MARKERS
-from .internals import ENCODED_MEDIA
+from .internals import ENCODED_MEDIA, MASKS_PICTURES_AFTER_CACHE
 
 _INPUTS = {
     "image": ("pixel_values", "image_position_ids"),
@@ -42,10 +42,11 @@ class Media:
             if token_id == placeholder:
                 spans.append(range(start, position))
         items = self._encoded[kind].pooler_output if kind in self._encoded else self._inputs[_INPUTS[kind][0]]
-        if kind != "video" and len(spans) == len(items):
+        is_from_start = is_bidirectional and kind != "audio" and not MASKS_PICTURES_AFTER_CACHE
+        if kind != "video" and len(spans) == len(items) and not is_from_start:
             return spans
-        # A video is a span for each frame, so all count as one. transformers 5.5 masks it rightly only from the start.
-        return [range(0 if is_bidirectional or not spans else spans[0].start, (spans or [range(1)])[-1].stop)]
+        # All count as one, as the spans of a video's frames must.
+        return [range(0 if is_from_start or not spans else spans[0].start, (spans or [range(1)])[-1].stop)]
 
     def keys(self) -> list[int]:
         """The ids, with each medium's digest in place of its placeholders."""

@@ -104,8 +104,13 @@ def test_on_a_kept_cache_which_is_handed_back_as_usual(model, tokenizer, inputs,
     ids = inputs["input_ids"]
 
     def kept():
-        model(ids[:, :40], **{CACHE_KEYWORD: (cache := DynamicCache(config=model.config))})
-        return {CACHE_KEYWORD: cache, "return_dict_in_generate": True, "output_scores": True, "output_logits": True}
+        model(ids[:, :40], **{internals.CACHE_KEYWORD: (cache := DynamicCache(config=model.config))})
+        return {
+            internals.CACHE_KEYWORD: cache,
+            "return_dict_in_generate": True,
+            "output_scores": True,
+            "output_logits": True,
+        }
 
     with torch.no_grad():
         runs = check_the_same(model, tokenizer, {**inputs, "input_ids": ids[:, 40 * only_the_rest :]}, kept)

@@ -7,9 +7,11 @@ from types import MethodType
 import numpy as np
 import pytest
 import torch
+from transformers.utils import is_torchvision_available
 
 from gemma4_hf import Chat, Drafts, PromptCache, build_prompt, stream
 from gemma4_hf.decoding import fallback
+from gemma4_hf.decoding.internals import MASKS_PICTURES_AFTER_CACHE
 
 from ..models import SHARED_KV, Turns, counting_reads, multimodal_model, tiny_model
 from ..support import user
@@ -48,7 +50,16 @@ def test_media_in_pieces_give_the_logits_of_one_pass(processor, attention):
     script = Turns(processor.tokenizer, "So.")
     stream(model, processor, messages, logits_processor=[script], prefill_chunk_size=30).reply  # noqa: B018
     torch.testing.assert_close(script.scores[0], whole[0][0])
-    assert max(reads) <= 70
+    assert max(reads) <= 70 or (attention and not MASKS_PICTURES_AFTER_CACHE)
+
+
+@pytest.mark.skipif(not is_torchvision_available(), reason="the video processor needs torchvision")
+def test_a_video_after_a_piece_of_text(processor):
+    model = multimodal_model(262_144, use_bidirectional_attention="vision", sliding_window=100)
+    video = {"type": "video", "video": [picture(colour)["image"] for colour in ("red", "blue")]}
+    inputs = build_prompt(processor, user([{"type": "text", "text": PASSAGE * 6}, video]))
+    pieces, _ = first_scores(model, inputs, custom_generate=Drafts(processor), prefill_chunk_size=70)
+    torch.testing.assert_close(pieces, first_scores(model, inputs)[0])
 
 
 def test_a_batch_is_read_in_pieces_too(tokenizer, monkeypatch):
