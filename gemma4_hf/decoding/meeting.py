@@ -31,7 +31,7 @@ class Seat(Generic[Step, Result]):
     result: Result | None = None
     is_served: bool = False
     is_punctual: bool = True
-    missed: float | None = None  # when the last of the others arrived, for the first pass that left without this one
+    missed: float | None = None  # when the wait began, for the first pass that left without this one
 
 
 class Meeting(Generic[Step, Result]):
@@ -42,7 +42,8 @@ class Meeting(Generic[Step, Result]):
         self._away: set[Seat[Step, Result]] = set()
         self._soloists: deque[Seat[Step, Result]] = deque()
         self._is_busy = self._was_solo = False
-        self._last_arrival, self._patience = 0.0, _LEAST_PATIENCE
+        self._wait_began = 0.0  # at the latest arrival, or the end of the latest shared pass
+        self._patience = _LEAST_PATIENCE
         self.seats = 0
 
     @contextmanager
@@ -90,7 +91,7 @@ class Meeting(Generic[Step, Result]):
         return result
 
     def _arrive(self, seat: Seat[Step, Result], step: Step) -> None:
-        self._last_arrival = now = perf_counter()
+        self._wait_began = now = perf_counter()
         seat.is_punctual = seat.missed is None or now - seat.missed < self._patience
         seat.step, seat.is_served, seat.missed = step, False, None
         self._away.discard(seat)
@@ -102,13 +103,13 @@ class Meeting(Generic[Step, Result]):
             return None
         if not any(seat.is_punctual and seat.missed is None for seat in self._away):
             return 0
-        return max(self._last_arrival + self._patience - perf_counter(), 0)
+        return max(self._wait_began + self._patience - perf_counter(), 0)
 
     def _take_group(self) -> list[Seat[Step, Result]]:
         group, self._ready = self._ready, []
         self._is_busy, self._was_solo = True, False
         for seat in self._away:
-            seat.missed = seat.missed or self._last_arrival
+            seat.missed = seat.missed or self._wait_began
         return group
 
     def _serve(self, group: list[Seat[Step, Result]]) -> None:
@@ -124,5 +125,7 @@ class Meeting(Generic[Step, Result]):
                     seat.result, seat.is_served = results[index] if results else None, True
                 self._away.update(group)
                 self._is_busy = False
-                self._patience = max(_PATIENCE * (perf_counter() - started), _LEAST_PATIENCE)
+                # Those who came during this pass wait for its turns. Otherwise the two groups would alternate for ever.
+                self._wait_began = perf_counter()
+                self._patience = max(_PATIENCE * (self._wait_began - started), _LEAST_PATIENCE)
                 self._change.notify_all()

@@ -3,12 +3,13 @@
 import random
 import threading
 import time
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import pytest
 import torch
 
 from gemma4_hf import Drafts, PromptCache, build_prompt, stream
+from gemma4_hf.decoding.meeting import Meeting
 
 from ..models import SHARED_KV, Script, counting_reads, tiny_model
 from ..support import encode, user
@@ -175,3 +176,23 @@ def test_turns_that_start_fail_and_are_cancelled_at_random(model, tokenizer):
 
     shared = at_once(lambda worker: several(worker, prompt_cache=cache, prefill_chunk_size=16), 8)
     torch.testing.assert_close(shared, [several(worker, drafts=False) for worker in range(8)], atol=1e-5, rtol=1e-4)
+
+
+def test_a_turn_that_comes_during_a_pass_joins_the_others_and_does_not_alternate_with_them():
+    sizes, is_running = [], threading.Event()
+
+    def run(steps):
+        is_running.set()
+        sizes.append(len(steps))
+        time.sleep(0.1)
+        return steps
+
+    def take_steps(is_late):
+        assert not is_late or is_running.wait(10)
+        with meeting.seat() as seat:
+            return [meeting.together(seat, number) for number in range(1, 9)]
+
+    meeting = Meeting(run)
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(take_steps, [False, True])) == [list(range(1, 9))] * 2
+    assert sizes.count(2) >= 5
