@@ -190,9 +190,11 @@ def test_a_turn_that_comes_during_a_pass_joins_the_others_and_does_not_alternate
     def take_steps(is_late):
         assert not is_late or is_running.wait(10)
         with meeting.seat() as seat:
-            return [meeting.together(seat, number) for number in range(1, 9)]
+            for number in range(1, 9):
+                yield meeting.together(seat, number)
+                time.sleep(0.005)  # in its hooks
 
     meeting = Meeting(run)
     with ThreadPoolExecutor(2) as pool:
-        assert list(pool.map(take_steps, [False, True])) == [list(range(1, 9))] * 2
+        assert list(pool.map(list, map(take_steps, [False, True]))) == [list(range(1, 9))] * 2
     assert sizes.count(2) >= 5
