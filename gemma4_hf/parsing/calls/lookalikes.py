@@ -8,7 +8,8 @@ import re
 from collections import Counter
 
 CHARACTERS = "`\"'\\“”’"  # noqa: RUF001
-RUN = r"""`+|\\?"+|['“”’]"""  # noqa: RUF001
+# Each alternative begins with a plain character, which lets `re` skip over other text several times as fast.
+RUN = r"""``*|\\""*|""*|'|“|”|’"""  # noqa: RUF001
 Counts = Counter[str]
 
 run_at = re.compile(RUN).match
