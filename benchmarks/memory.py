@@ -1,8 +1,10 @@
 """Memory, on narrow models with the real checkpoints' layers and windows."""
 
 import asyncio
+import ctypes
 import gc
 import threading
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -36,6 +38,8 @@ def memory(tokenizer, data: Path) -> None:
 def _peak(work) -> str:
     """What the process grows by, at most, in MB."""
     gc.collect()
+    with suppress(OSError, AttributeError):  # or memory that was freed earlier would be used again, unseen
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
     process, is_done = psutil.Process(), threading.Event()
     sizes = [process.memory_info().rss]
 
