@@ -35,9 +35,10 @@ class GrammarTooComplex(RuntimeError):
 
 
 class ToolCallLogitsProcessor(LogitsProcessor):
-    """Lets the model write only calls that fit the tools' schemas. The thought stays free.
+    """Constrained decoding: masks each token that would make a call break its tool's schema. Thoughts aren't masked.
 
-    A call is never forced shut, so one that runs out of tokens is an `InvalidCall`.
+    It always forces, so a call that the model meant otherwise can come out as a different, valid call. `stream()` and
+    `Chat` by default report such a call instead. One that runs out of tokens is an `InvalidCall`.
 
     Args:
         tokenizer: A tokenizer or processor.

@@ -12,7 +12,10 @@ FinishReason = Literal["stop", "tool_calls", "length", "loop", "cancelled", "max
 
 @dataclass(frozen=True, slots=True)
 class ToolCall:
-    """A call that was read for certain. `repairs` names each liberty taken to read it."""
+    """A tool call that may be run. `arguments` is a dict of JSON values.
+
+    `repairs` names each mistake of syntax that was corrected to read it, such as "missing_comma". Usually it is empty.
+    """
 
     id: str
     name: str
@@ -22,7 +25,10 @@ class ToolCall:
 
 @dataclass(frozen=True, slots=True)
 class InvalidCall:
-    """A call that was cut off or ambiguous. `reason` is worded to be sent back to the model."""
+    """A call that must not be run: it was cut off, has more than one reading, or doesn't fit its tool's schema.
+
+    `raw` is the text that the model wrote, and `reason` is worded to be sent back to it.
+    """
 
     raw: str
     reason: str

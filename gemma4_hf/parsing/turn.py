@@ -1,6 +1,6 @@
 """The state machine for one turn: which text is thought, which is answer, and where calls begin.
 
-It keeps the five promises of docs/format.md. Each state is a method that takes text and returns what it
+It keeps the five guarantees of docs/format.md. Each state is a method that takes text and returns what it
 left for the next state. Text that can't be placed yet waits in `_held`, until more text or a marker settles it.
 """
 
