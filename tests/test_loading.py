@@ -3,8 +3,10 @@ from importlib.util import find_spec
 
 import peft
 import pytest
+import tokenizers
 import torch
 from accelerate import dispatch_model
+from transformers import PreTrainedTokenizerFast
 
 from gemma4_hf import Chat, load
 from gemma4_hf.demo import CHECKPOINT, add
@@ -95,7 +97,9 @@ def test_the_logits_are_the_same_wherever_the_table_is(with_table, tmp_path, mon
 
 def test_a_folder_of_another_model_is_refused(tmp_path):
     tiny_model(300).save_pretrained(tmp_path)
-    with pytest.raises(ValueError, match="tokenizer"):
+    words = tokenizers.Tokenizer(tokenizers.models.WordLevel({f"word{n}": n for n in range(300)}, unk_token="word0"))
+    PreTrainedTokenizerFast(tokenizer_object=words).save_pretrained(tmp_path)
+    with pytest.raises(ValueError, match="Gemma 4"):
         load(tmp_path)
 
 
