@@ -38,11 +38,11 @@ def rows_under(heading):
 
 
 @pytest.fixture
-def run(monkeypatch, tmp_path):
+def run(toy, monkeypatch, tmp_path):
     """Run a page's examples after the README's, with the toy for every checkpoint. Gives the names that they define."""
     monkeypatch.chdir(tmp_path)
     shutil.copyfile(ROOT / "tests" / "interop" / "mcp_server.py", "server.py")
-    drafter_for(gemma4_hf.load("demo")[0]).save_pretrained("drafter")
+    drafter_for(toy).save_pretrained("drafter")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.setenv("GRADIO_ANALYTICS_ENABLED", "False")
 

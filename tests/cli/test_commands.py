@@ -44,7 +44,7 @@ def test_ctrl_c_ends_the_turn_and_not_the_chat(command):
     tools = Path("tools.py")
     tools.write_text(
         tools.read_text().replace(
-            "return a + b", "import signal; a or signal.default_int_handler(signal.SIGINT, None); return a + b"
+            "return a + b", "import signal; a or signal.raise_signal(signal.SIGINT); return a + b"
         )
     )
     result = command("chat", "--model", "demo", "--tools", tools, "-y", stdin=b"What is 0 plus 5?\nWhat is 2 plus 5?\n")

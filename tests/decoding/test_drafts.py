@@ -20,6 +20,7 @@ from gemma4_hf.decoding import internals
 from gemma4_hf.decoding.costs import MeasuredCosts
 from gemma4_hf.decoding.guesses.guess import Guess
 from gemma4_hf.decoding.guesses.memory import Memory
+from gemma4_hf.decoding.internals import CACHE_KEYWORD
 from gemma4_hf.demo import add
 
 from ..models import SHARED_KV, Script, counting_reads, multimodal_model, tiny_model
@@ -104,13 +105,8 @@ def test_on_a_kept_cache_which_is_handed_back_as_usual(model, tokenizer, inputs,
     ids = inputs["input_ids"]
 
     def kept():
-        model(ids[:, :40], **{internals.CACHE_KEYWORD: (cache := DynamicCache(config=model.config))})
-        return {
-            internals.CACHE_KEYWORD: cache,
-            "return_dict_in_generate": True,
-            "output_scores": True,
-            "output_logits": True,
-        }
+        model(ids[:, :40], **{CACHE_KEYWORD: (cache := DynamicCache(config=model.config))})
+        return {CACHE_KEYWORD: cache, "return_dict_in_generate": True, "output_scores": True, "output_logits": True}
 
     with torch.no_grad():
         runs = check_the_same(model, tokenizer, {**inputs, "input_ids": ids[:, 40 * only_the_rest :]}, kept)
@@ -118,7 +114,7 @@ def test_on_a_kept_cache_which_is_handed_back_as_usual(model, tokenizer, inputs,
         (
             run.output.scores,
             run.output.logits,
-            [(one.keys, one.get_seq_length()) for one in run.output[internals.CACHE_KEYWORD].layers],
+            [(one.keys, one.get_seq_length()) for one in run.output[CACHE_KEYWORD].layers],
         )
         for run in runs
     )
@@ -342,7 +338,7 @@ def test_steps_run_in_inference_mode_but_nobody_gets_its_tensors(tokenizer, monk
     monkeypatch.setattr(type(model.model), "forward", spy)
     options = {"max_new_tokens": 4, "return_dict_in_generate": True, "output_scores": True, "output_logits": True}
     output = model.generate(**inputs, **options, custom_generate=Drafts(tokenizer))
-    states = [tensor for layer in output[internals.CACHE_KEYWORD].layers for tensor in (layer.keys, layer.values)]
+    states = [tensor for layer in output[CACHE_KEYWORD].layers for tensor in (layer.keys, layer.values)]
     assert not modes[0] and modes[-1]
     assert not any(tensor.is_inference() for tensor in (output.sequences, *output.scores, *output.logits, *states))
     seen = []
