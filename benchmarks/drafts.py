@@ -6,10 +6,21 @@ from time import perf_counter
 import numpy as np
 import torch
 
-from gemma4_hf import PromptCache, stream
+from gemma4_hf import PromptCache
+from tests.replay import (
+    GOOGLE,
+    Turn,
+    bfcl_turns,
+    ours,
+    real_turns,
+    replay,
+    rewritten_file,
+    scripted_drafter,
+    stand_in,
+    stock,
+)
 
 from .measuring import table
-from .stand_ins import GOOGLE, Turn, bfcl_turns, real_turns, rewritten_file, scripted_drafter, stand_in
 from .workloads import encode
 
 _DRAFTER_IS_RIGHT = 0.7  # an assumption
@@ -25,27 +36,6 @@ def passes(tokenizer, data: Path) -> None:
     ]
     rows = ([name, *(f"{figure:.2f}" for figure in replay(model, tokenizer, *rest))] for name, *rest in sets)
     table(["Replayed", "Tokens a pass", "Read / written"], rows)
-
-
-def replay(model, tokenizer, turns: list[Turn], keeps_cache: bool) -> tuple[float, float]:
-    """Tokens a pass, and positions scored over tokens written."""
-    kept, written, conversation, cache = [], 0, None, PromptCache(model)
-    with model.lm_head.register_forward_pre_hook(lambda _, inputs: kept.append(inputs[0].shape[1])):
-        for turn in turns:
-            if turn.conversation != conversation and not keeps_cache:
-                cache.clear()
-            conversation = turn.conversation
-            options = {"drafts": "always", "constrain": False, "stop_loops": False, "prompt_cache": cache}
-            written += ours(model, tokenizer, turn, **turn.scripted(tokenizer), **options).completion_tokens
-    return written / len(kept), sum(kept) / written
-
-
-def ours(model, tokenizer, turn: Turn, **options):
-    return stream(model, tokenizer, turn.messages, tools=turn.tools, thinking=turn.thinking, **options).reply
-
-
-def stock(model, tokenizer, turn: Turn, **options):
-    return model.generate(**turn.prompt(tokenizer), **options)
 
 
 CELLS = [  # each with the distance between its turns, since the larger models take long
@@ -86,7 +76,7 @@ def _row(tokenizer, real: list[Turn], layers: int, width: int, dtype: torch.dtyp
         if number % every == 5:
             seconds.append([timed(turn, *rival) for rival in rivals])
         else:  # the cache learns what the turns in between wrote, but doesn't get their prompts' states
-            cache._memory.add(np.array(encode(tokenizer, turn.text), np.int32))
+            cache._history.add(np.array(encode(tokenizer, turn.text), np.int32))
     plain, *others = np.sum(seconds, 0)
     name = f"{layers} layers, {model.num_parameters() / 1e6:.0f}M, {str(dtype).removeprefix('torch.')}"
     return [name, way, len(seconds), *("{:.2f} ({:.2f})".format(*(plain / other)) for other in others)]

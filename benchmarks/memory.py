@@ -1,4 +1,4 @@
-"""Memory, on narrow models with the real checkpoints' layers and windows."""
+"""DraftHistory, on narrow models with the real checkpoints' layers and windows."""
 
 import asyncio
 import ctypes
@@ -11,11 +11,11 @@ import psutil
 import torch
 
 from gemma4_hf import Chat, PromptCache, stream
-from gemma4_hf.decoding.sizes import Sizes
+from gemma4_hf.decoding.memory import Sizes
 from gemma4_hf.interop.openai import async_client
+from tests.replay import Script, real_turns, stand_in
 
 from .measuring import table
-from .stand_ins import Script, real_turns, stand_in
 from .workloads import encode, prose
 
 _ONE_HEAD = {"num_attention_heads": 1, "head_dim": 8, "global_head_dim": 16}

@@ -5,11 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from time import perf_counter
 
-from gemma4_hf.decoding.meeting import Meeting
+from gemma4_hf.decoding.batching.batcher import Batcher
+from tests.replay import ours, real_turns, stand_in, stock
 
-from .drafts import ours, stock
 from .measuring import best_of, table, timed
-from .stand_ins import real_turns, stand_in
 from .workloads import encode
 
 _TOKENS = 60
@@ -69,12 +68,12 @@ def together(tokenizer, data: Path) -> None:
 
 
 def _cost_of_meeting(model, tokenizer, turn) -> None:
-    meeting = Meeting(lambda steps: steps)
-    with meeting.seat() as seat:
-        (overhead,) = best_of(5, lambda: timed(lambda: [meeting.together(seat, 1) for _ in range(1000)]) / 1000)
+    batcher = Batcher(lambda steps: steps)
+    with batcher.slot() as slot:
+        (overhead,) = best_of(5, lambda: timed(lambda: [batcher.together(slot, 1) for _ in range(1000)]) / 1000)
     options = turn.scripted(tokenizer) | {"max_new_tokens": _TOKENS}
     stock(model, tokenizer, turn, **options)
     step = (perf_counter() - options["logits_processor"][0].started) / _TOKENS
     print(
-        f"A turn that is alone spends {overhead * 1e6:.0f} µs a pass on meeting others, {overhead / step:.2%} of it.\n"
+        f"A turn that is alone spends {overhead * 1e6:.0f} µs a pass on batcher others, {overhead / step:.2%} of it.\n"
     )

@@ -61,12 +61,12 @@ _LAZY = {
     "Gemma4Pipeline": "pipelines",
     "Gemma4Streamer": "hooks.streamer",
     "MaxToolCallsCriteria": "hooks.criteria",
-    "PromptCache": "decoding.cache",
-    "RepetitionCriteria": "hooks.repetition",
-    "ThinkingBudgetLogitsProcessor": "hooks.budget",
+    "PromptCache": "decoding.prefix_cache.cache",
+    "RepetitionCriteria": "hooks.criteria",
+    "ThinkingBudgetLogitsProcessor": "hooks.thinking",
     "ToolCallLogitsProcessor": "hooks.tool_calls",
     "TurnEndCriteria": "hooks.criteria",
-    "build_examples": "prompts.examples",
+    "build_examples": "training.examples",
     "build_prompt": "prompts.build",
     "load": "loading.checkpoints",
     "show": "display.views",
@@ -76,19 +76,18 @@ _LAZY = {
 
 if TYPE_CHECKING:
     from .chat.agent import Chat
-    from .decoding.cache import PromptCache
     from .decoding.loop import Drafts
+    from .decoding.prefix_cache.cache import PromptCache
     from .display.views import show
     from .generation.streaming import stream
-    from .hooks.budget import ThinkingBudgetLogitsProcessor
-    from .hooks.criteria import MaxToolCallsCriteria, TurnEndCriteria
-    from .hooks.repetition import RepetitionCriteria
+    from .hooks.criteria import MaxToolCallsCriteria, RepetitionCriteria, TurnEndCriteria
     from .hooks.streamer import Gemma4Streamer
+    from .hooks.thinking import ThinkingBudgetLogitsProcessor
     from .hooks.tool_calls import ToolCallLogitsProcessor
     from .loading.checkpoints import load
     from .pipelines import Gemma4Pipeline, with_parsing
     from .prompts.build import build_prompt
-    from .prompts.examples import build_examples
+    from .training.examples import build_examples
 else:
 
     def __getattr__(name: str) -> object:

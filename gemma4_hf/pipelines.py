@@ -1,7 +1,7 @@
 """Pipelines whose results are parsed from the ids."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -9,15 +9,17 @@ from transformers import Pipeline, TextGenerationPipeline
 from transformers.pipelines.base import pad_collate_fn
 from transformers.utils.chat_template_utils import Chat as StockChat
 
-from .decoding.models import to_model
+from .core.models import to_model
+from .core.types import Tokenizer
+from .generation.call import GenerateCall
 from .generation.generation import Generation
-from .generation.options import NAMES, Options
+from .generation.options import NAMES, Options, with_our_names
+from .parsing.markers import THINK, TOOL, TURN
 from .parsing.reply import Reply
 from .parsing.responses import with_parse_response
 from .parsing.vocabulary import vocabulary_of
 from .prompts.build import encode_chat
 from .prompts.history import read_history, take_prefill
-from .tools.hints import Tokenizer
 
 _OPTIONS = {*NAMES, "enable_thinking", "streamer"}
 _STAGES = ("_preprocess_params", "_forward_params", "_postprocess_params")
@@ -30,6 +32,13 @@ else:
     _Stock = object
 
 
+@dataclass
+class _Replies:
+    """Those to one prompt. The stock classes would look into a list or a tuple."""
+
+    replies: list[Reply]
+
+
 class _Parsing(_Stock):  # type: ignore[misc]
     """Goes in front of a stock pipeline class, and leaves batching and datasets to it."""
 
@@ -38,9 +47,7 @@ class _Parsing(_Stock):  # type: ignore[misc]
 
     def _sanitize_parameters(self, **options: Any) -> tuple[dict[str, Any], ...]:
         """Called first with the options of construction, and then with those of each call."""
-        given = {name: options.pop(name) for name in _OPTIONS & options.keys()}
-        if "enable_thinking" in given:
-            given.setdefault("thinking", given.pop("enable_thinking"))
+        given = with_our_names({name: options.pop(name) for name in _OPTIONS & options.keys()})
         if given.get("processor_kwargs") and not self._is_text_only:  # the stock class needs them for a plain prompt
             options["processor_kwargs"] = given["processor_kwargs"]
         stages = super()._sanitize_parameters(**options)
@@ -55,6 +62,8 @@ class _Parsing(_Stock):  # type: ignore[misc]
         if isinstance(inputs, list) and inputs and isinstance(inputs[0], Mapping):
             inputs = StockChat(_with_content(inputs))  # a chat from a dataset
         if not hasattr(inputs, "messages"):
+            if ours.tools or ours.thinking or (options.get("tokenizer_encode_kwargs") or {}).get("enable_thinking"):
+                _check_rendered(inputs, ours)
             return super().preprocess(inputs, **options)
         if options.get("truncation"):
             raise ValueError("Truncating a chat would cut off the model's turn. Drop old messages instead.")
@@ -80,11 +89,16 @@ class _Parsing(_Stock):  # type: ignore[misc]
         given = options if self._is_text_only else options.get("generate_kwargs") or {}
         given = {**self._stock_settings(given), **ours.generate, **given}
         generation = Generation(self.model, self._encoder, replace(ours, generate=given), default_limit=None)
-        if model_inputs.get("input_ids") is not None:
-            generation.check_prompt(model_inputs["input_ids"])
-        generate = generation.arguments()
+        if (ids := model_inputs.get("input_ids")) is not None and ids.shape[-1]:
+            generation.check_prompt(ids)
+        call = GenerateCall(generation, 0 if ids is None else ids.shape[-1])
+        generate = call.arguments({})
         output = super()._forward(model_inputs, **(generate if self._is_text_only else {"generate_kwargs": generate}))
-        return {**output, _OURS: [generation] * len(output["generated_sequence"])}  # a batch is taken apart by rows
+        sequences = output["generated_sequence"].cpu()
+        replies = [call.read_reply(ids, row) for row, ids in enumerate(sequences.reshape(-1, sequences.shape[-1]))]
+        each = len(replies) // len(sequences)
+        # A batch is taken apart by prompts.
+        return {**output, _OURS: [_Replies(replies[at : at + each]) for at in range(0, len(replies), each)]}
 
     def _stock_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """What the stock class would add later, by when our own values would hide it."""
@@ -95,18 +109,17 @@ class _Parsing(_Stock):  # type: ignore[misc]
         return dict(self._generate_kwargs)
 
     def postprocess(self, model_outputs: Any, **options: Any) -> list[dict[str, Any]]:
-        generation: Generation = model_outputs[_OURS]
-        generation = generation[0] if isinstance(generation, list) else generation
+        groups = model_outputs[_OURS] if isinstance(model_outputs[_OURS], list) else [model_outputs[_OURS]]
+        replies = [reply for group in groups for reply in group.replies]
         wanted = getattr(options.get("return_type"), "name", "FULL_TEXT")
-        sequences, prompt_ids = model_outputs["generated_sequence"], model_outputs["input_ids"]
+        sequences = model_outputs["generated_sequence"]
         sequences = sequences.reshape(-1, sequences.shape[-1])
         prompts = model_outputs["prompt_text"]
         prompts = prompts if isinstance(prompts, list) else [prompts]
-        start = 0 if prompt_ids is None else prompt_ids.shape[-1]
         records = []
         for index, ids in enumerate(sequences):
             prompt = prompts[index * len(prompts) // len(sequences)]
-            reply = generation.read_reply(ids, start)
+            reply = replies[index]
             record = self._stock_fields(model_outputs, index, prompt)
             if wanted == "TENSORS":
                 record["generated_token_ids"] = ids.tolist() if self._is_text_only else ids
@@ -166,6 +179,7 @@ def with_parsing(pipe: Pipeline | Tokenizer) -> Any:
             "Pass a tokenizer, a processor, or a text-generation, image-text-to-text or any-to-any pipeline, "
             f"not {type(pipe).__name__}."
         )
+    assert isinstance(pipe, Pipeline)
     stock: type = type(pipe)
     parsing: Any = object.__new__(_parsing_class(stock))
     vars(parsing).update(vars(pipe))
@@ -191,6 +205,16 @@ def _with_pipeline_defaults(given: Mapping[str, Any]) -> Options:
     given = {name: value for name, value in given.items() if value is not None}
     asks_for_grammar = "tool_choice" in given or "response_schema" in given
     return Options.read({"constrain": asks_for_grammar and "check", "stop_loops": False, **given})
+
+
+def _check_rendered(inputs: object, ours: Options) -> None:
+    """A plain string goes to the model as it is, so it must already have what `tools` and `thinking` would add."""
+    text = str(inputs.get("text") if isinstance(inputs, Mapping) else inputs)
+    if TURN not in text or (ours.tools and TOOL not in text) or (ours.thinking and THINK not in text):
+        raise ValueError(
+            "A plain string goes to the model as it is, so tools and thinking can't be put in it. "
+            "Pass a chat, as in [{'role': 'user', 'content': text}]."
+        )
 
 
 def _with_content(inputs: Any) -> Any:

@@ -1,6 +1,7 @@
 """Real Gemma 4 classes made tiny, and a logits processor that scripts what they write."""
 
 from contextlib import contextmanager
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -53,10 +54,17 @@ def offloaded(model, folder):
 
 
 @contextmanager
-def counting_reads(model):
+def counting_tokens(model):
     """The number of tokens in each forward pass."""
     reads, first = [], model.get_decoder().layers[0]
-    with first.register_forward_pre_hook(lambda module, inputs: reads.append(inputs[0].shape[1])):
+    call = type(first).__call__
+
+    def counted(layer, *arguments, **options):
+        if layer is first:
+            reads.append(arguments[0].shape[1])
+        return call(layer, *arguments, **options)
+
+    with patch.object(type(first), "__call__", counted):  # a new hook would make the prompt cache start afresh
         yield reads
 
 

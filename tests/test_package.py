@@ -5,21 +5,8 @@ import gemma4_hf
 
 from .support import ROOT
 
-LAYERS = [
-    "tools",
-    "parsing",
-    "prompts",
-    "display",
-    "hooks",
-    "decoding",
-    "generation",
-    "chat",
-    "pipelines",
-    "interop",
-    "demo",
-    "loading",
-    "cli",
-]
+LAYERS = """core tools parsing files prompts grammar display hooks decoding demo loading generation chat pipelines
+    serving interop batch training cli""".split()  # noqa: SIM905
 
 
 def test_every_public_name_imports():

@@ -5,27 +5,27 @@ import weakref
 from collections.abc import Generator, Mapping
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from ..decoding.cache import ConversationCache, PromptCache, read_cache
+from ..core.json_values import plain_json
+from ..core.types import Message, Model, Tokenizer
+from ..decoding.prefix_cache.cache import ConversationCache, PromptCache, read_cache
 from ..generation.event_stream import Control, Events, EventStream
+from ..generation.options import with_our_names
+from ..generation.steps import Step, recorded, run_steps, with_answer
 from ..parsing.events import Event, Finish
 from ..parsing.reply import InvalidCall, Reply, ToolCall
 from ..parsing.vocabulary import text_tokenizer
 from ..prompts.continuing import extended, past_turn_ids, result_ids
 from ..prompts.history import read_history
-from ..prompts.media.parts import capture
+from ..prompts.media.capture import capture
 from ..prompts.parts import read_parts
-from ..prompts.storage import plain_json
-from ..tools.hints import Model, Tokenizer
 from ..tools.tool import ToolSpecs, read_tools
-from .refusals import Message, recorded
-from .repeats import RepeatGuard
 from .results import as_text
 from .running import running_loop
 from .setup import Setup
-from .steps import Step, take_step
-from .toolbox import NOT_RUN, Approve, Slot
+from .toolbox import NOT_RUN, Approve, RecordedCall, RepeatGuard
 
 
 class Chat:
@@ -83,6 +83,7 @@ class Chat:
         self._busy = threading.Lock()
         self._latest_stream: weakref.ref[EventStream] | None = None
         self._tool_loop: object = None
+        self._control = Control()
 
     def send(self, content: Any, **options: Any) -> Reply:
         """Send a message, run the tools that the model calls, and return its last reply.
@@ -121,9 +122,7 @@ class Chat:
     def _setup_with(self, options: dict[str, Any]) -> Setup:
         if fixed := options.keys() & {"system", "prompt_cache", "messages", "images"}:
             raise TypeError(f"{min(fixed)} can't be set for one message. Pass it to Chat(), or put it in the message.")
-        if "enable_thinking" in options:
-            options.setdefault("thinking", options.pop("enable_thinking"))
-        return Setup(self._model, self._tokenizer, **self._made_with | options)
+        return Setup(self._model, self._tokenizer, **self._made_with | with_our_names(options))
 
     def export(self) -> list[Message]:
         """A copy of `messages` that stock chat templates render: each tool's result is text."""
@@ -149,7 +148,8 @@ class Chat:
         if self._busy.locked() and self._tool_loop and self._tool_loop is running_loop():
             raise RuntimeError("The last turn is still ending on this event loop. Use `async for` with chat.stream().")
         with self._busy:
-            self._tool_loop = control.loop
+            self._control.wait()
+            self._control, self._tool_loop = control, control.loop
             self.messages.append(question)
             start = len(self.messages)
             try:
@@ -158,12 +158,15 @@ class Chat:
                 if self.messages[-1] is question:  # nothing came of it, so it can simply be sent again
                     self.messages.pop()
                 if isinstance(self._cache, ConversationCache):
-                    self._cache.settle(past_turn_ids(self._tokenizer, self.messages[start:]))
+                    control.after_worker = partial(_settle, self._cache, self._tokenizer, self.messages[start:])
+            control.wait()
 
     def _steps(self, setup: Setup, control: Control) -> Events:
         generation, inputs, guard = setup.first_step, setup.context.prompt(self.messages), RepeatGuard()
         for number in range(1, setup.max_steps + 1):
-            step = yield from take_step(generation, inputs, control, self._cache, must_answer=number > 1)
+            (step,) = yield from run_steps(generation, inputs, control, self._cache, number - 1)
+            if number > 1:
+                step = yield from with_answer(step, generation, control, self._cache, number - 1)
             reply = step.reply
             if reply.finish_reason == "cancelled":
                 control.final = reply
@@ -172,10 +175,10 @@ class Chat:
                 self.messages.append(replace(reply, tool_calls=[]).to_message())
                 break
             step_start, is_last = len(self.messages), number == setup.max_steps
-            slots = yield from self._run_calls(setup, reply, control, is_last)
+            records = yield from self._run_calls(setup, reply, control, is_last)
             if control.cancelled.is_set():
                 return
-            is_stuck = setup.options.stop_loops and guard.review(slots)
+            is_stuck = setup.options.stop_loops and guard.review(records)
             if not is_last:
                 generation = setup.without_calls if is_stuck else setup.later_steps
                 inputs = self._next_inputs(setup, step, self.messages[step_start:])
@@ -186,15 +189,15 @@ class Chat:
 
     def _run_calls(
         self, setup: Setup, reply: Reply, control: Control, is_last: bool
-    ) -> Generator[Event, None, list[Slot]]:
+    ) -> Generator[Event, None, list[RecordedCall]]:
         said, *answers = recorded(reply, {"error": NOT_RUN})
         calls: list[ToolCall | InvalidCall] = [*reply.tool_calls, *reply.invalid_calls]
         self.messages += [said, *answers]
         if not is_last:
             yield Finish(reply)
-        slots = list(map(Slot, calls, answers))
-        yield from setup.toolbox.run(slots, control)
-        return slots
+        records = list(map(RecordedCall, calls, answers))
+        yield from setup.toolbox.run(records, control)
+        return records
 
     def _next_inputs(self, setup: Setup, step: Step, messages: list[Message]) -> Mapping[str, Any]:
         """Append the results to the ids that the model really wrote, which rendering again would not reproduce."""
@@ -207,3 +210,7 @@ class Chat:
             if setup.context.holds(inputs):
                 return inputs
         return setup.context.prompt(self.messages)
+
+
+def _settle(cache: ConversationCache, tokenizer: Tokenizer, steps: list[Message]) -> None:
+    cache.settle(past_turn_ids(tokenizer, steps))

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
-from ..decoding.models import PromptTooLong, check_length, context_of
+from ..core.errors import check_count
+from ..core.models import PromptTooLong, check_length, context_of
+from ..core.types import Messages
 from ..generation.generation import Generation
-from ..hooks.checks import check_count
-from ..prompts.history import Messages, read_history
+from ..prompts.history import read_history
 
 
 class Context:

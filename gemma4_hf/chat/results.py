@@ -4,24 +4,51 @@ import json
 from collections.abc import Collection
 from typing import Any
 
+from ..core.json_values import Excerpt
+from ..core.types import Tokenizer
 from ..parsing.markers import DELIMITER
 from ..parsing.vocabulary import text_tokenizer
 from ..prompts.escaping import Escaper
-from ..prompts.excerpts import Excerpt
-from ..tools.hints import Tokenizer
+from ..prompts.media.audio import check_duration, load_audio
+from ..prompts.media.capture import capture
+from ..prompts.media.images import load_image
+from ..prompts.parts import Part
 
 # Characters in a token: more than in most text, and more than in nearly any.
 _MANY, _MOST = 5, 17
 _LEAST = 20  # characters
+_MOST_MEDIA = 8
+
+
+class _WithMedia(Excerpt):
+    """Pictures and sound that the model can take are set aside, and a note in the value points to each."""
+
+    def __init__(self, result: object, room: int, modalities: Collection[str], earlier: Excerpt | None = None) -> None:
+        self.media: list[Part] = []
+        self._modalities = modalities
+        super().__init__(result, room, earlier)
+
+    def _medium(self, kind: str, source: object) -> str:
+        note = super()._medium(kind, source)
+        if kind not in self._modalities:
+            return note
+        if len(self.media) == _MOST_MEDIA:
+            return f"[The {kind} is left out, since only {_MOST_MEDIA} can be shown.]"
+        try:  # now, since one that fails later would fail every later turn
+            load_image(source) if kind == "image" else check_duration(load_audio(source, None))
+            self.media.append(capture({"type": kind, kind: source}, {}))
+        except (ValueError, OSError, ImportError) as error:
+            return f"[The {kind} is left out: {error}]"
+        return f"[{kind} {len(self.media)}, below]"
 
 
 class ResultReader:
-    def __init__(self, tokenizer: Tokenizer, max_tokens: int, senses: Collection[str]) -> None:
-        """`senses` are the kinds of media that the model takes."""
+    def __init__(self, tokenizer: Tokenizer, max_tokens: int, modalities: Collection[str]) -> None:
+        """`modalities` are the kinds of media that the model takes."""
         self.max_tokens = max_tokens
         self._tokenizer = text_tokenizer(tokenizer)
         self._escaper = Escaper(self._tokenizer)
-        self._senses = senses
+        self._modalities = modalities
 
     def content(self, result: Any) -> Any:
         """Plain JSON for a `tool` message: a value, or else a list of parts if there are media."""
@@ -33,17 +60,17 @@ class ResultReader:
         is_ambiguous = isinstance(value, list) or (isinstance(value, dict) and {"isError", "content"} <= value.keys())
         return {"value": value} if is_ambiguous else value
 
-    def _fitting(self, result: Any) -> Excerpt:
+    def _fitting(self, result: Any) -> _WithMedia:
         room = self.max_tokens * _MANY
-        excerpt = Excerpt(result, room, self._senses)
+        excerpt = _WithMedia(result, room, self._modalities)
         tokens = self._count(excerpt.value)
         if excerpt.is_cut and tokens <= self.max_tokens:
             room = self.max_tokens * _MOST
-            excerpt = Excerpt(result, room, self._senses, excerpt)
+            excerpt = _WithMedia(result, room, self._modalities, excerpt)
             tokens = self._count(excerpt.value)
         while tokens > self.max_tokens and room > _LEAST:
             room = int(min(room, excerpt.used) * 0.95 * self.max_tokens / tokens)
-            excerpt = Excerpt(result, room, self._senses, excerpt)
+            excerpt = _WithMedia(result, room, self._modalities, excerpt)
             tokens = self._count(excerpt.value)
         return excerpt
 

@@ -4,12 +4,12 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from ..decoding.models import senses_of, setting
+from ..core.errors import check_count
+from ..core.models import modalities_of, setting
+from ..core.types import Model, Tokenizer
 from ..generation.generation import Generation
 from ..generation.streaming import streaming_options
-from ..hooks.checks import check_count
 from ..tools.choice import without_force
-from ..tools.hints import Model, Tokenizer
 from .context import Context
 from .results import ResultReader
 from .toolbox import Approve, Toolbox
@@ -34,7 +34,7 @@ class Setup:
         self.first_step = self.later_steps = Generation(model, tokenizer, options)
         self.context = Context(self.first_step, max_context_tokens)
         result_limit = check_count("max_result_tokens", max_result_tokens, minimum=1)
-        reader = ResultReader(tokenizer, result_limit, senses_of(model, tokenizer))
+        reader = ResultReader(tokenizer, result_limit, modalities_of(model, tokenizer))
         self.toolbox = Toolbox(options.tools or [], approve, reader, tool_timeout, concurrent_tools)
         if options.must_call:  # or the model could never answer
             unforced = replace(options, tool_choice=without_force(options.tool_choice))

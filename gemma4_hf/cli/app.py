@@ -1,5 +1,6 @@
 """The commands and their options. Each imports its own work, so that `parse` and `--help` start without torch."""
 
+import logging
 import sys
 from enum import Enum
 from pathlib import Path
@@ -8,12 +9,14 @@ from typing import Annotated
 import typer
 
 from .. import __version__
+from ..batch.output_table import DELIMITERS
+from ..core.errors import UserError
+from ..core.log import log
+from ..display.text import report
+from ..files.row_file import RowFile
+from ..files.tables import Columns
 from ..loading.checkpoints import TOY
-from .batch_table import DELIMITERS
-from .errors import UserError, report
-from .loading import Checkpoint
-from .sources import Source
-from .tables import Columns
+from .model_options import Checkpoint
 from .tool_files import join_tools, load_schema, load_tools, server_tools
 
 app = typer.Typer(
@@ -144,10 +147,10 @@ def parse(
 
     Example: `gemma4-hf parse outputs.jsonl > parsed.jsonl`
     """
-    from .parsing import parse_file
+    from .parse_command import parse_file
 
     columns = Columns(("text",), ("id", "prompt", "tools"), column)
-    source = Source(None if file == Path("-") else file, columns, encoding, form.value)
+    source = RowFile(None if file == Path("-") else file, columns, encoding, form.value)
     if not parse_file(source, prompt, load_tools(tools), strict):
         raise typer.Exit(1)
 
@@ -216,18 +219,29 @@ def batch(
     options |= {name: value for name, value in {**sampling, "system": system}.items() if value is not None}
     is_table = target.suffix.lower() in DELIMITERS
     columns = Columns(("prompt", "messages"), ("id", "tools", "system"), column, may_be_list=True, keeps_all=is_table)
-    from .batch_input import survey
+    from ..batch.input import survey
 
-    found = survey(rows := Source(source, columns, encoding), target)
-    from .batch import run_batch
+    found = survey(rows := RowFile(source, columns, encoding), target)
+    from ..batch.run import run_batch
 
     checkpoint = Checkpoint(model, bits, media, dtype, device_map, assistant_model)
     run_batch(rows, found, target, checkpoint, options, batch_size, overwrite)
 
 
+class _Reporter(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        report(record.getMessage())
+
+
+_REPORTER = _Reporter(logging.WARNING)
+
+
 def main() -> None:
+    log.addHandler(_REPORTER)
     try:
         app(prog_name="gemma4-hf")
     except UserError as error:
         report(f"error: {error}")
         sys.exit(1)
+    finally:
+        log.removeHandler(_REPORTER)

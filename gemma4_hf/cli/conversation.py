@@ -9,19 +9,19 @@ from typing import Any
 import torch
 
 from ..chat.agent import Chat
-from ..decoding.models import PromptTooLong
+from ..core.errors import UserError, first_line
+from ..core.models import PromptTooLong
 from ..demo import add, get_weather
-from ..display.text import visible
+from ..display.text import report, visible
 from ..display.values import laid_out
 from ..display.views import show
-from ..generation.sampling import SAMPLING, with_sampling
+from ..files.records import open_text
+from ..generation.options import SAMPLING, with_sampling
 from ..loading.checkpoints import TOY
 from ..parsing.reply import ToolCall
 from ..prompts.history import read_history
-from .errors import UserError, first_line, report
-from .files import open_text
 from .keyboard import Keyboard
-from .loading import Checkpoint
+from .model_options import Checkpoint
 
 _TOY_NOTICE = (
     "This model is a toy: a tiny Gemma 4, trained only to fetch made-up weather and add two numbers.\n"

@@ -8,10 +8,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from ..tools.frameworks import read_framework_tool
-from ..tools.tool import Tool, read_tools
-from .errors import UserError, first_line
-from .files import open_text, read_records
+from ..core.errors import UserError, first_line
+from ..files.records import open_text, read_records
+from ..tools.tool import Tool, read_framework_tool, read_tools
 
 
 def load_tools(path: Path | None) -> list[Tool] | None:

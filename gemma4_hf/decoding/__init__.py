@@ -1,1 +1,1 @@
-"""How tokens get written: speculative decoding, the KV cache, and forward passes that turns share."""
+"""How tokens get written: the decoding loop and its forward passes."""

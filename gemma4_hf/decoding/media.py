@@ -12,8 +12,8 @@ from typing import Any
 
 import torch
 
+from ..core.internals import ENCODED_MEDIA, MASKS_PICTURES_AFTER_CACHE
 from ..parsing.markers import MARKERS
-from .internals import ENCODED_MEDIA, MASKS_PICTURES_AFTER_CACHE
 
 _INPUTS = {
     "image": ("pixel_values", "image_position_ids"),

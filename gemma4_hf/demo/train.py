@@ -13,7 +13,7 @@ from tokenizers import Regex, Tokenizer, decoders, models, normalizers, pre_toke
 from transformers import Gemma4ForCausalLM, Gemma4TextConfig, PreTrainedTokenizerFast, get_cosine_schedule_with_warmup
 from transformers.utils.chat_template_utils import get_json_schema
 
-from ..hooks.token_ids import FIRST_BYTE
+from ..hooks.place import FIRST_BYTE
 from ..parsing.markers import END_IDS, MARKERS, RESPONSE, RESPONSE_END, TURN, TURN_END
 from . import CHECKPOINT, add, get_weather
 from .exchanges import PHRASES, SYSTEM_PROMPTS, random_exchange, to_messages

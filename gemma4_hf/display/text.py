@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 from typing import Any
 
 # Control characters, the overrides of text direction, and halves of surrogate pairs.
@@ -24,3 +25,8 @@ def to_json(value: Any, separators: tuple[str, str] | None = None) -> str:
     """JSON that is readable in any script, and safe to print."""
     text = json.dumps(value, ensure_ascii=False, separators=separators, default=str)
     return _UNSAFE.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
+
+
+def report(message: object) -> None:
+    """One line on standard error."""
+    print(visible(" ".join(str(message).split())), file=sys.stderr)

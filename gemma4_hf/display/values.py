@@ -12,7 +12,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from ..prompts.excerpts import Excerpt
+from ..core.json_values import Excerpt
 from .text import to_json, visible
 
 _LONGEST_RESULT = 4000  # characters
@@ -59,7 +59,7 @@ def _on_one_line(value: Any) -> str | None:
 class _Shown(Excerpt):
     def __init__(self, result: Any) -> None:
         self.pictures: list[Any] = []
-        super().__init__(result, _LONGEST_RESULT, senses=("image", "audio"))
+        super().__init__(result, _LONGEST_RESULT)
 
     def _medium(self, kind: str, source: Any) -> str:
         if kind == "image" and len(self.pictures) < _MOST_PICTURES:

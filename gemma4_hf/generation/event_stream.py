@@ -4,13 +4,12 @@ import asyncio
 import threading
 from collections.abc import Awaitable, Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 
 from ..decoding.modes import Modes
 from ..parsing.events import Event, Finish
-from ..parsing.reply import Reply
+from ..parsing.reply import Reply, Usage
 
 Events = Generator[Event, None, None]
 
@@ -24,6 +23,17 @@ class Control:
     final: Reply | None = None
     loop: asyncio.AbstractEventLoop | None = None  # an async reader's
     modes: Modes = field(default_factory=Modes.of_this_thread)
+    usage: Usage = field(default_factory=Usage)  # of the turns that are over
+    worker: threading.Thread | None = None  # the latest turn's
+    after_worker: Callable[[], object] | None = None  # a clean-up that may have to wait for a lock
+
+    def wait(self) -> None:
+        """Until the model has stopped. Never from a finalizer: that may run inside the very pass that it waits for."""
+        if self.worker and self.worker is not threading.current_thread():
+            self.worker.join()
+        clean_up, self.after_worker = self.after_worker, None
+        if clean_up:
+            clean_up()
 
 
 class EventStream:
@@ -50,17 +60,25 @@ class EventStream:
 
     def close(self) -> None:
         """Stop generating, within a step."""
-        if self._over:
-            return
-        self._over = True
-        self._control.cancelled.set()
-        if self._executor and self._pending and not self._pending.done():
-            self._executor.submit(self._events.close)  # it may be waiting for this thread's event loop
-        else:
-            with suppress(ValueError):  # another thread is inside the generator, and will see the flag
-                self._events.close()
-        if self._executor:
-            self._executor.shutdown(wait=False)
+        if self._cancel():
+            self._control.wait()
+
+    def _cancel(self) -> bool:
+        """Without waiting for anything. False if a reader on another thread is still inside the work."""
+        if not self._over:
+            self._over = True
+            self._control.cancelled.set()
+            if self._executor:
+                self._executor.shutdown(wait=False)
+        if self._pending and not self._pending.done():  # it may be waiting for this thread's event loop
+            events = self._events
+            self._pending.add_done_callback(lambda _: events.close())
+            return False
+        try:
+            self._events.close()
+        except ValueError:  # that reader will see the flag
+            return False
+        return True
 
     def _interrupt(self) -> None:
         """Close it on behalf of someone other than its reader, who is then still owed a `Finish`."""
@@ -129,7 +147,7 @@ class EventStream:
         self.close()
 
     def __del__(self) -> None:
-        self.close()
+        self._cancel()
 
 
 class _Reader:
@@ -153,4 +171,5 @@ class _Reader:
     def close(self) -> None:
         self._stream.close()
 
-    __del__ = close
+    def __del__(self) -> None:
+        self._stream._cancel()

@@ -1,36 +1,36 @@
-"""From options to the arguments of `generate()`, and from its output to replies."""
+"""A model with its options, and the prompts that they make. `call` has what belongs to one `generate()`."""
 
-from collections.abc import Iterable, Mapping
-from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
 import torch
-from transformers import LogitsProcessorList, StoppingCriteriaList
+from transformers import LogitsProcessor
 
+from ..core.log import log_once
+from ..core.models import (
+    check_length,
+    decodes_plainly,
+    is_diffusion,
+    is_patched,
+    setting,
+    uses_plain_loop,
+)
+from ..core.types import Kwargs, Messages, Model, Tokenizer
+from ..decoding.batching.packing import can_pack
 from ..decoding.loop import Drafts, OwnDrafts
-from ..decoding.models import check_length, decodes_plainly, input_device, is_patched, setting, uses_plain_loop
-from ..decoding.packing import can_pack
-from ..decoding.sizes import Sizes
-from ..hooks.budget import ThinkingBudgetLogitsProcessor
-from ..hooks.criteria import MaxToolCallsCriteria
-from ..hooks.grammar.checking import CallChecker
-from ..hooks.repetition import RepetitionCriteria
-from ..hooks.stop_strings import AnswerStopCriteria
-from ..hooks.tool_calls import ToolCallLogitsProcessor, YieldingToolCallLogitsProcessor
+from ..decoding.memory import Sizes
+from ..hooks.samplers import Penalties
+from ..hooks.thinking import ThinkingBudgetLogitsProcessor
+from ..hooks.tool_calls import ToolCallLogitsProcessor, ToolChoiceLogitsProcessor
 from ..parsing.calls.call import CallRules
 from ..parsing.endings import Endings
-from ..parsing.markers import END_IDS, PAD
-from ..parsing.parser import as_prompt, read_ids
 from ..parsing.reply import Reply
-from ..parsing.vocabulary import vocabulary_of
 from ..prompts.build import encode_chat
-from ..prompts.history import Messages
-from ..tools.hints import Model, Tokenizer
-from .options import Options
+from ..tools.checking import CallChecker
+from .options import Options, with_sampling
 
 MAX_NEW_TOKENS = 4096  # transformers' own default of 20 would cut off nearly every thought
-_RECORDS_GRAPHS_ON_ANY_THREAD = "2.13"
+_SEEDS_APART = 1_000_003
 
 
 class Generation:
@@ -43,6 +43,7 @@ class Generation:
         options: Options,
         default_limit: int | None = MAX_NEW_TOKENS,
         checks_calls: bool = False,
+        penalties: Penalties | None = None,
     ) -> None:
         """With `checks_calls`, a call that doesn't fit its whole schema is invalid, whatever `constrain` says."""
         if not hasattr(model, "generate"):
@@ -51,29 +52,46 @@ class Generation:
             )
         self.model = model
         self.tokenizer = tokenizer
-        self.options = options
-        self._default_limit = default_limit
-        names = ("eos_token_id", "pad_token_id", "stop_strings")
-        self.endings = Endings.read(*(setting(model, options.generate, name) for name in names))
-        self._processors = _processors(tokenizer, options)
+        self.options = options = _greedy_at_zero(model, options)
+        self.default_limit, self.penalties = default_limit, penalties
+        self.endings = Endings.read(*map(self.setting, ("eos_token_id", "pad_token_id", "stop_strings")))
+        self.processors = _processors(tokenizer, options, self.endings)
         self.loop = _loop(model, tokenizer, options)
+        self._check_sampling()
         checker = CallChecker(options.callable_tools, limits=checks_calls or options.constrain == "check")
         is_checked = options.tools and (checks_calls or options.constrain in ("check", "shape"))
         self.rules = CallRules(find_fault=checker.find_fault if is_checked else None, only_one=not options.parallel)
+
+    def _check_sampling(self) -> None:
+        model, options = self.model, self.options
+        if options.alternatives is not None and not (self.loop and uses_plain_loop(model, options.generate)):
+            raise ValueError(
+                "logprobs needs tokens to be chosen one at a time. Leave out custom_generate, beams, prompt lookup and "
+                "any assistant but Google's drafters."
+            )
+        has_beams = self.setting("do_sample") and (self.setting("num_beams") or 1) > 1
+        if options.seed is not None and (has_beams or is_diffusion(model)):
+            raise ValueError("seed can't steer beam sampling or DiffusionGemma. Call torch.manual_seed() instead.")
+
+    def seeds(self, offset: int = 0) -> list[int]:
+        """One for each sequence of a prompt. Later turns take an offset, so as not to repeat the first one's draws."""
+        rows, seed = self.setting("num_return_sequences") or 1, self.options.seed
+        return [] if seed is None else [seed + offset * _SEEDS_APART + row for row in range(rows)]
+
+    def setting(self, name: str) -> Any:
+        return setting(self.model, self.options.generate, name)
 
     @property
     def shares_passes(self) -> bool:
         is_plain = decodes_plainly(self.model, self.options.generate) and not is_patched(self.model)
         return bool(self.loop and self.loop._adaptive and is_plain and can_pack(self.model))
 
-    def most_bytes(self, inputs: Mapping[str, Any]) -> int:
+    def most_bytes(self, inputs: Kwargs) -> int:
         """Of the KV cache of a turn on this prompt."""
-        limit, rows = (
-            setting(self.model, self.options.generate, name) for name in ("max_new_tokens", "num_return_sequences")
-        )
+        limit, rows = self.setting("max_new_tokens"), self.setting("num_return_sequences")
         return Sizes.of(self.model).ordinary(inputs["input_ids"].shape[1] + (limit or MAX_NEW_TOKENS)) * (rows or 1)
 
-    def prompt(self, messages: Messages, images: Any = None, continue_last: bool = True) -> Mapping[str, Any]:
+    def prompt(self, messages: Messages, images: object = None, continue_last: bool = True) -> Kwargs:
         inputs = self.encode(messages, images, continue_last)
         self.check_prompt(inputs["input_ids"])
         return inputs
@@ -82,13 +100,13 @@ class Generation:
         check_length(ids.shape[-1], self.model)
         if self.options.response_schema is None and not self.options.must_call:
             return
-        if not all(one._can_go_on(ids) for one in self._processors if isinstance(one, ToolCallLogitsProcessor)):
+        if not all(one._can_go_on(ids) for one in self.processors if isinstance(one, ToolCallLogitsProcessor)):
             raise ValueError(
                 "The last message is the assistant's, and is continued, but no ending can make it fit the "
                 "response_schema or tool_choice. Add a user's message after it, or leave it out."
             )
 
-    def encode(self, messages: Messages, images: Any = None, continue_last: bool = True) -> Mapping[str, Any]:
+    def encode(self, messages: Messages, images: object = None, continue_last: bool = True) -> Kwargs:
         options = self.options
         return dict(
             encode_chat(
@@ -102,70 +120,6 @@ class Generation:
                 processor_kwargs=options.processor_kwargs,
             )
         )
-
-    def arguments(self, processors: Iterable[Any] = (), criteria: Iterable[Any] = ()) -> dict[str, Any]:
-        """The caller's arguments, with our hooks after theirs, all three end tokens, and a limit."""
-        arguments = dict(self.options.generate)
-        arguments["logits_processor"] = LogitsProcessorList(
-            [*(arguments.get("logits_processor") or ()), *self._processors, *processors]
-        )
-        arguments["stopping_criteria"] = StoppingCriteriaList(
-            [*(arguments.get("stopping_criteria") or ()), *self._criteria(), *criteria]
-        )
-        if self.loop:
-            arguments["custom_generate"] = self.loop
-            if (setting(self.model, arguments, "num_return_sequences") or 1) > 1:  # a drafter serves only one
-                arguments.pop("assistant_model", None)
-        settings = self._settings()
-        if arguments.get("generation_config") is None:
-            return arguments | settings
-        # generate() deprecates settings beside a config, so ours go into a copy of it.
-        arguments["generation_config"] = deepcopy(arguments["generation_config"])
-        vars(arguments["generation_config"]).update(settings)
-        if self.model.generation_config.stop_strings:  # which would fill the copy's None again
-            arguments["stop_strings"] = None
-        return arguments | {name: value for name, value in settings.items() if name in arguments}
-
-    def _settings(self) -> dict[str, Any]:
-        given = self.options.generate
-        # The pad is always Gemma's own. With an end token for a pad, a row that was cut short would look finished.
-        settings: dict[str, Any] = {"eos_token_id": [*self.endings.ends, *END_IDS], "pad_token_id": PAD.id}
-        if self.endings.stop_strings:
-            settings["stop_strings"] = None  # transformers' own criterion would fire in thoughts and calls too
-        max_length = given.get("max_length") or getattr(given.get("generation_config"), "max_length", None)
-        if self._default_limit and not (max_length or setting(self.model, given, "max_new_tokens")):
-            settings["max_new_tokens"] = self._default_limit
-        # Each turn has a thread of its own, on which an older torch may fail to record a CUDA graph for a static cache.
-        if input_device(self.model).type == "cuda" and torch.__version__ < _RECORDS_GRAPHS_ON_ANY_THREAD:
-            settings["disable_compile"] = setting(self.model, given, "disable_compile") is not False
-        return settings
-
-    def _criteria(self) -> list[Any]:
-        options = self.options
-        criteria: list[Any] = [RepetitionCriteria()] if options.stop_loops else []
-        if not options.parallel and not (options.tools and options.constrain):  # or the grammar sees to it
-            criteria.append(MaxToolCallsCriteria(1))
-        if (stop_strings := self.endings.stop_strings) or not options.parallel:
-            criteria.append(
-                AnswerStopCriteria(self.tokenizer, options.tools_to_parse, stop_strings, not options.parallel)
-            )
-        return criteria
-
-    def read_reply(self, ids: torch.Tensor, start: int) -> Reply:
-        """The reply in one row of `generate()`'s output, whose prompt ends at `start`."""
-        vocabulary = vocabulary_of(self.tokenizer)
-        prompt = as_prompt(ids[:start], vocabulary)
-        reply = read_ids(
-            ids[start:].tolist(), vocabulary, prompt, self.options.tools_to_parse, self.endings, self.rules
-        )
-        return self.completed(reply, ids, start)
-
-    def completed(self, reply: Reply, ids: torch.Tensor, start: int) -> Reply:
-        """Add what the parser can't know."""
-        # The guard is asked again, since hooks may run a step that is then discarded, and so can't keep a verdict.
-        if self.options.stop_loops and RepetitionCriteria()(ids[None, : start + (reply.completion_tokens or 0)]):
-            reply = replace(reply, finish_reason="loop")
-        return self.with_parsed(reply)
 
     def with_parsed(self, reply: Reply) -> Reply:
         answer = self.options.response_schema
@@ -183,26 +137,37 @@ class Generation:
 def _loop(model: Model, tokenizer: Tokenizer, options: Options) -> Drafts | None:
     """Ours, unless the caller has asked for another."""
     if given := options.generate.get("custom_generate"):
-        return given if isinstance(given, Drafts) else None
+        if isinstance(given, Drafts):
+            return given
+        log_once(model, "Drafts, the prompt cache and shared passes are off, because custom_generate is set.")
+        return None
     if not uses_plain_loop(model, options.generate):
+        log_once(model, "Drafts, the prompt cache and shared passes are off, because another loop was chosen.")
         return None
     return OwnDrafts(tokenizer, options.callable_tools, options.response_schema, options.drafts)
 
 
-def _processors(tokenizer: Tokenizer, options: Options) -> list[Any]:
-    processors: list[Any] = []
+def _greedy_at_zero(model: Model, options: Options) -> Options:
+    if setting(model, options.generate, "temperature") != 0:
+        return options
+    return replace(options, generate=with_sampling(options.generate, {"temperature": 0}))
+
+
+def _processors(tokenizer: Tokenizer, options: Options, endings: Endings) -> list[LogitsProcessor]:
+    processors: list[LogitsProcessor] = []
     if options.thinking_budget is not None:
         budget = ThinkingBudgetLogitsProcessor(options.thinking_budget, tokenizer=tokenizer, wrap_up=options.wrap_up)
         processors.append(budget)
-    if (options.tools and options.constrain) or options.tool_choice == "none" or options.response_schema is not None:
-        kind = ToolCallLogitsProcessor if options.constrain is True else YieldingToolCallLogitsProcessor
+    holds_calls = options.tools and (options.constrain is True or (options.constrain and not options.parallel))
+    if holds_calls or options.must_call or options.forbids_calls or options.response_schema is not None:
+        kind = ToolCallLogitsProcessor if options.constrain is True else ToolChoiceLogitsProcessor
         grammar = kind(
             tokenizer,
             options.tools,
             tool_choice=options.tool_choice,
             parallel=options.parallel,
             response_schema=options.response_schema,
-            limits=options.constrain != "shape",
         )
+        grammar._own_ends = endings.ends
         processors.append(grammar)
     return processors

@@ -1,16 +1,18 @@
 """The options that `stream`, `Chat`, pipelines and batches share. A new one is added here."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, TypeVar
 
-from ..hooks.checks import check_count
-from ..tools.answers import Answer, read_answer
+from ..core.errors import check_count
+from ..core.types import Kwargs
 from ..tools.choice import ToolChoice, choose_tools
+from ..tools.response_schema import Answer, read_answer
 from ..tools.tool import Tool, read_tools
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+SAMPLING = ("temperature", "top_p", "top_k", "min_p")
 
 
 @dataclass(frozen=True)
@@ -28,14 +30,14 @@ class Options:
     constrain: bool | Literal["check", "shape"] = "check"
     stop_loops: bool = True
     drafts: bool | Literal["always"] = True
-    processor_kwargs: Mapping[str, Any] | None = None
-    generate: Mapping[str, Any] = field(default_factory=dict)  # all others, which are for `generate()` itself
+    seed: int | None = None
+    logprobs: bool | int | None = None
+    processor_kwargs: Kwargs | None = None
+    generate: Kwargs = field(default_factory=dict)  # all others, which are for `generate()` itself
 
     @classmethod
-    def read(cls, given: Mapping[str, Any]) -> "Options":
-        given = dict(given)
-        if "enable_thinking" in given:  # transformers' name for it
-            given.setdefault("thinking", given.pop("enable_thinking"))
+    def read(cls, given: Kwargs) -> "Options":
+        given = with_our_names(given)
         ours = {name: value for name, value in given.items() if name in NAMES}
         ours["tools"] = read_tools(ours.get("tools"))
         ours["tool_choice"] = ours.get("tool_choice") or "auto"
@@ -47,6 +49,10 @@ class Options:
             raise ValueError(f"constrain must be 'check', 'shape', True or False, not {self.constrain!r}.")
         if self.drafts not in (True, "always", False, None):
             raise ValueError(f"drafts must be True, 'always' or False, not {self.drafts!r}.")
+        if self.seed is not None:
+            check_count("seed", self.seed, minimum=-(2**63))
+        if not isinstance(self.logprobs, bool | None):
+            check_count("logprobs", self.logprobs, minimum=0)
         if self.thinking_budget is not None:
             check_count("thinking_budget", self.thinking_budget, minimum=0)
         elif self.wrap_up:
@@ -64,6 +70,15 @@ class Options:
         return choose_tools(self.tools or [], self.tool_choice)[1]
 
     @property
+    def forbids_calls(self) -> bool:
+        return self.tool_choice == "none" or bool(self.tools and not self.callable_tools)
+
+    @property
+    def alternatives(self) -> int | None:
+        """How many of the likeliest tokens to keep beside each one's log-probability. None if those aren't wanted."""
+        return {True: 0, False: None}[self.logprobs] if isinstance(self.logprobs, bool) else self.logprobs
+
+    @property
     def instruction(self) -> str:
         """For the end of the system prompt."""
         return self.response_schema.instruction if self.response_schema and self.show_schema else ""
@@ -78,6 +93,14 @@ DEFAULTS = {option.name: option.default for option in fields(Options) if option.
 NAMES = DEFAULTS.keys()
 
 
+def with_our_names(given: Kwargs) -> dict[str, Any]:
+    """`enable_thinking` is transformers' name for `thinking`."""
+    renamed = dict(given)
+    if "enable_thinking" in renamed:
+        renamed.setdefault("thinking", renamed.pop("enable_thinking"))
+    return renamed
+
+
 def takes_options(function: _Function) -> _Function:
     """Spell out a function's `**options` for `help()` and editors."""
     signature = inspect.signature(function)
@@ -85,3 +108,12 @@ def takes_options(function: _Function) -> _Function:
     shared = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=DEFAULTS[name]) for name in NAMES]
     function.__signature__ = signature.replace(parameters=[*own, *shared, rest])  # type: ignore[attr-defined]
     return function
+
+
+def with_sampling(options: Kwargs, asked: Kwargs) -> dict[str, Any]:
+    """`generate()` ignores a temperature unless `do_sample` is set, and refuses 0."""
+    asked = {name: value for name, value in asked.items() if value is not None}
+    merged = {**options, **asked, **({"do_sample": True} if asked else {})}
+    if merged.get("temperature") == 0:
+        return {**{name: value for name, value in merged.items() if name not in SAMPLING}, "do_sample": False}
+    return merged

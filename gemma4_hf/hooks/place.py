@@ -1,10 +1,14 @@
-"""Where a row stands in its turn, and how each token moves it on."""
+"""Where a row stands in its turn, from its ids alone, so that the hooks work without a tokenizer."""
 
+import codecs
 from typing import Literal, NamedTuple
 
-from ..parsing.markers import BOUNDARIES, CALL, CALL_END, DELIMITER, END_IDS, PAD, THOUGHT, THOUGHT_END, TURN
-from .token_ids import LABEL_TOKENS
+from ..parsing.markers import BOUNDARIES, CALL, CALL_END, DELIMITER, END_IDS, PAD, THOUGHT, THOUGHT_END, TURN, TURN_END
 
+FIRST_BYTE = 238  # the 256 byte tokens start here; markers, whitespace and HTML tags come before
+FIRST_CHARACTER = 236_000  # about where the pieces of a single character begin, after all the longer ones
+LABEL_TOKENS = 2  # `thought` or a role, and its newline
+MOST_THOUGHTS = 2  # in a turn that owes more. Large models' prompts already hold an empty one
 _BOUNDARY_IDS = frozenset(marker.id for marker in BOUNDARIES)
 
 
@@ -52,3 +56,19 @@ class Place(NamedTuple):
             return fresh._replace(phase="header", start=position + 1 + LABEL_TOKENS)
         is_over = token_id in END_IDS or (token_id == PAD.id and self.phase == "ended")
         return fresh._replace(phase="ended") if is_over else fresh
+
+
+def is_single_character(token_id: int) -> bool:
+    return token_id >= FIRST_CHARACTER or TURN_END.id < token_id < FIRST_BYTE
+
+
+def is_inside_character(ids: list[int]) -> bool:
+    """After a broken character this is false, since a model might only ever start them."""
+    ending = bytes(token_id - FIRST_BYTE if 0 <= token_id - FIRST_BYTE < 0x100 else 0 for token_id in ids[-4:])
+    owed = _unfinished(ending)
+    return bool(owed) and not (len(owed) == 1 and _unfinished(ending[:-1]))
+
+
+def _unfinished(text: bytes) -> bytes:
+    _, consumed = codecs.utf_8_decode(text, "ignore", False)
+    return text[consumed:]

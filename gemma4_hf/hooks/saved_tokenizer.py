@@ -19,9 +19,9 @@ from huggingface_hub import constants
 from transformers import PreTrainedTokenizerBase
 from transformers.utils.hub import cached_file
 
+from ..core.internals import generate_local
+from ..core.types import Model
 from ..parsing.vocabulary import Vocabulary, vocabulary_of
-from ..tools.hints import Model
-from .caller import generate_local
 
 _FILE = "tokenizer.json"
 _PASS_ONE = "Pass one: Gemma4Streamer(tokenizer)."

@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from transformers import GenerationConfig, TextIteratorStreamer
 
+from ..core import internals
+from ..core.models import warn_of_training_mode
+from ..core.types import Tokenizer
 from ..parsing.calls.call import CallRules
 from ..parsing.endings import Endings
 from ..parsing.events import Emit, Event, Finish
@@ -17,9 +20,7 @@ from ..parsing.parser import as_prompt
 from ..parsing.reply import Reply
 from ..parsing.turn import Turn
 from ..parsing.vocabulary import IdDecoder, text_tokenizer, vocabulary_of
-from ..tools.hints import Tokenizer
 from ..tools.tool import ToolSpecs, read_tools
-from . import caller
 from .outbox import Outbox, QuickQueue
 from .saved_tokenizer import saved_vocabulary
 
@@ -161,7 +162,7 @@ class Gemma4Streamer(TextIteratorStreamer):
 
     def _begin(self, ids: list[Any]) -> None:
         self._rows, self._finishes_read = [], 0
-        is_running = caller.watch_generate()
+        is_running = self._watch_caller()
         self._text.begin(is_running)
         self._events.begin(is_running)
         vocabulary = saved_vocabulary() if self._vocabulary is None else self._vocabulary
@@ -175,11 +176,16 @@ class Gemma4Streamer(TextIteratorStreamer):
         first = self._rows[0]
         first.echo, first.echo_markers = self._text_sink(), not self.decode_kwargs.get("skip_special_tokens")
         first.echo_all(() if self.skip_prompt else IdDecoder(vocabulary).decode_all(prompts[0]))
-        self._prompt_site = _call_site()
         self.next_tokens_are_prompt = False
 
+    def _watch_caller(self) -> Callable[[], bool]:
+        if (model := internals.generate_local("self")) is not None:
+            warn_of_training_mode(model)
+        self._prompt_site = _call_site()
+        return internals.watch_generate()
+
     def _endings(self) -> Endings:
-        endings = caller.endings()
+        endings = Endings.read(*internals.ending_settings())
         own = Endings.read(getattr(self.tokenizer, "eos_token_id", None), getattr(self.tokenizer, "pad_token_id", None))
         return endings._replace(ends=endings.ends + own.ends, pad=own.pad if endings.pad is None else endings.pad)
 
@@ -218,5 +224,5 @@ def _as_rows(ids: list[Any]) -> list[list[int]]:
 
 
 def _call_site() -> tuple[object, int] | None:
-    frame = caller.generate_frame()
+    frame = internals.generate_frame()
     return frame and (frame.f_code, frame.f_lineno)

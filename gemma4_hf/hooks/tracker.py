@@ -7,12 +7,14 @@ and runs them on one thread, so a tracker for each thread makes one copy serve t
 
 import threading
 import weakref
+from collections.abc import Iterator
 from copy import copy
 from typing import TypeVar
 
 import torch
 
 from ..parsing.markers import BOS, RESPONSE_END, TURN
+from ..parsing.vocabulary import common_length
 from .place import Place
 
 _Position = TypeVar("_Position", int, torch.Tensor)
@@ -100,8 +102,7 @@ class _Tracker(threading.local):
         self._rows, self._checksums = [], []
         for checksum, *ids in self._copy_to_host(input_ids, start=0):
             # A drafted block may have run on into another turn, so look for a start before any such block.
-            earlier = reversed(range(len(ids) - LONGEST_DRAFT))
-            offset = next((at for at in earlier if ids[at] in (TURN.id, RESPONSE_END.id, BOS.id)), 0)
+            offset = _turn_start(ids, before=len(ids) - LONGEST_DRAFT)
             row = Row(offset)
             row.follow(offset, ids[offset:])
             self._rows.append(row)
@@ -125,14 +126,32 @@ class _Tracker(threading.local):
 follow = _Tracker().follow
 
 
-def common_length(first: list[int], second: list[int]) -> int:
-    shorter = min(len(first), len(second))
-    if first[:shorter] == second[:shorter]:
-        return shorter
-    return next(index for index in range(shorter) if first[index] != second[index])
+def _turn_start(ids: list[int], before: int) -> int:
+    return next((at for at in reversed(range(before)) if ids[at] in (TURN.id, RESPONSE_END.id, BOS.id)), 0)
+
+
+def phases(ids: list[int], start: int) -> Iterator[str]:
+    """The phase that each id from `start` on belongs to. A marker belongs to what it opens or closes."""
+    place = Place()
+    for position in range(_turn_start(ids, before=start), len(ids)):
+        before, place = place, place.after(ids[position], position)
+        if position >= start:
+            yield before.phase if place.phase == "ready" else place.phase
+
+
+def reasoning_tokens(ids: list[int], start: int) -> int:
+    return sum(phase == "thought" for phase in phases(ids, start))
 
 
 def _weight(position: _Position) -> _Position:
     """Scattered numbers below 2**24, the same on host and device, and small enough that no checksum overflows."""
     mixed = (position + 1) * 2_654_435_761 % 2_147_483_647
     return mixed * mixed % 16_777_213 + 1
+
+
+def check_one_token_at_a_time(hook: object, scores: torch.Tensor) -> None:
+    if scores.ndim != 2:
+        raise ValueError(
+            f"{type(hook).__name__} steers one token at a time, but these scores are {scores.ndim}-D, like "
+            "DiffusionGemma's. Leave it out (in stream(): constrain=False and no thinking_budget)."
+        )

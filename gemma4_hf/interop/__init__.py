@@ -1,1 +1,1 @@
-"""Other libraries' shapes and names, over our parser."""
+"""Thin adapters for other libraries."""

@@ -3,10 +3,10 @@
 import json
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from ..tools.extras import require
-from ..tools.hints import Model, Tokenizer
+from ..core.extras import require
+from ..core.types import Model, Tokenizer
 
 if not TYPE_CHECKING:
     require("langchain_core", "langchain")
@@ -17,16 +17,17 @@ from langchain_core.messages import AIMessage, BaseMessage
 from langchain_core.outputs import ChatGenerationChunk, ChatResult
 from langchain_core.runnables import Runnable, RunnableLambda
 from langchain_core.utils.function_calling import convert_to_json_schema, convert_to_openai_tool
-from pydantic import Field, PrivateAttr
+from pydantic import Field, GetPydanticSchema, PrivateAttr
 
+from ..serving.request import Request
+from ..serving.service import AsyncTicket, Service, Ticket
 from ..tools.tool import Tool
-from .completions.request import Request
-from .completions.service import AsyncTicket, Service, Ticket
 from .langchain_messages import to_chunks, to_generations, to_openai
 
 __all__ = ["ChatGemma4"]
 
 _METHODS = ("json_schema", "json_mode", "function_calling")
+_UNCHECKED = GetPydanticSchema(lambda _, handler: handler(Any))  # the service checks them, and names the fix
 
 
 class ChatGemma4(BaseChatModel):
@@ -44,8 +45,8 @@ class ChatGemma4(BaseChatModel):
         prompt_cache: A `PromptCache` to share, or False for none. By default it keeps its own.
     """
 
-    model: Model = Field(repr=False, exclude=True)
-    tokenizer: Tokenizer = Field(repr=False, exclude=True)
+    model: Annotated[Model, _UNCHECKED] = Field(repr=False, exclude=True)
+    tokenizer: Annotated[Tokenizer, _UNCHECKED] = Field(repr=False, exclude=True)
     options: dict[str, Any] = Field(default_factory=dict)
     temperature: float | None = None
     max_tokens: int | None = None

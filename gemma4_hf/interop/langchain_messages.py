@@ -11,7 +11,7 @@ from langchain_core.outputs import ChatGeneration, ChatGenerationChunk
 from ..parsing.calls.call import new_call_id
 from ..parsing.events import ContentDelta, Event, Finish, ReasoningDelta, ToolCallEnd, ToolCallError
 from ..parsing.reply import InvalidCall, Reply
-from ..prompts.files import is_file, read_file
+from ..prompts.parts import is_file, read_file
 
 # LangChain merges chunks that share an index, and numbers the text and the thought from 0.
 _FIRST_CALL = 1000

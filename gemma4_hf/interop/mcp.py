@@ -14,8 +14,8 @@ from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from ..core.extras import require
 from ..prompts.parts import as_dict, read_parts
-from ..tools.extras import require
 from ..tools.tool import Tool
 
 if not TYPE_CHECKING:

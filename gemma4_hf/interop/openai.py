@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING, Any, cast
 
-from ..tools.hints import Model, Tokenizer
-from .openai_shapes import to_chunks, to_completion
+from ..core.types import Model, Tokenizer
+from ..serving.openai_shapes import to_chunks, to_completion
 
 if TYPE_CHECKING:
     from openai import AsyncOpenAI, OpenAI
@@ -32,7 +32,7 @@ def async_client(model: Model, tokenizer: Tokenizer, **stream_options: Any) -> "
 
 def _make(model: Model, tokenizer: Tokenizer, options: dict[str, Any], is_async: bool) -> object:
     # These load torch and openai, which the converters don't need.
-    from .completions.service import Service
-    from .completions.transport import make_client
+    from ..serving.service import Service
+    from .openai_transport import make_client
 
     return make_client(Service(model, tokenizer, options), is_async)

@@ -5,10 +5,10 @@ import re
 from pathlib import Path
 from typing import Any
 
+from ..core.extras import require_installed
+from ..core.types import Model, Tokenizer
 from ..demo import CHECKPOINT
 from ..parsing.vocabulary import vocabulary_of
-from ..tools.extras import require_installed
-from ..tools.hints import Model, Tokenizer
 
 TOY = "demo"
 _ON_HUB = ("cache_dir", "force_download", "local_files_only", "proxies", "token", "trust_remote_code")
@@ -46,9 +46,9 @@ def load(
     here = {key: value for key, value in from_pretrained_kwargs.items() if key in (*_ON_HUB, *_IN_REPOSITORY)}
     base = _base_of_adapter(source, here)
     config = transformers.AutoConfig.from_pretrained(base or source, **(on_hub if base else here))
-    has_senses = media and config is not config.get_text_config()
-    reader: Any = transformers.AutoProcessor if has_senses else transformers.AutoTokenizer
-    if not base or _file_of(source, "processor_config.json" if has_senses else "tokenizer.json", here):
+    has_modalities = media and config is not config.get_text_config()
+    reader: Any = transformers.AutoProcessor if has_modalities else transformers.AutoTokenizer
+    if not base or _file_of(source, "processor_config.json" if has_modalities else "tokenizer.json", here):
         tokenizer = reader.from_pretrained(source, **here)
     else:
         tokenizer = reader.from_pretrained(base, **on_hub)

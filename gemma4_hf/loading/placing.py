@@ -14,8 +14,8 @@ import torch
 import transformers
 from accelerate.hooks import remove_hook_from_submodules
 
-from ..decoding.sizes import free_on
-from ..tools.hints import Model
+from ..core.types import Model
+from ..decoding.memory import free_on
 
 _TABLE = "embed_tokens_per_layer"
 _NOT_QUANTIZED = ["model.vision_tower", "model.audio_tower", "model.embed_.*", "lm_head"]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from .plain import plain
+from ..core.json_values import plain
 from .reply import InvalidCall, Reply, ToolCall
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..tools.hints import Tokenizer
+from ..core.types import Tokenizer
 from ..tools.tool import Tool, ToolSpecs, read_tools
 from .calls.call import CallRules
 from .endings import Endings
@@ -39,7 +39,9 @@ class Parser:
         vocabulary = None if tokenizer is None else vocabulary_of(tokenizer)
         self._events: list[Event] = []
         self._turn = Turn(self._events.append, as_prompt(prompt, vocabulary), read_tools(tools), CallRules(strict))
-        self._ids = None if vocabulary is None else IdReader(self._turn, vocabulary, _endings_of(tokenizer))
+        self._ids = (
+            None if tokenizer is None else IdReader(self._turn, vocabulary_of(tokenizer), _endings_of(tokenizer))
+        )
         self._unfinished_marker = ""
         self._from_ids = False
         self._chunks = 0

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, fields
 from itertools import zip_longest
 from typing import Any, Literal
 
-from .plain import plain
+from ..core.json_values import plain
 
-FinishReason = Literal["stop", "tool_calls", "length", "loop", "cancelled", "max_steps"]
+FinishReason = Literal["stop", "tool_calls", "length", "loop", "cancelled", "max_steps", "paused"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,10 +36,48 @@ class InvalidCall:
 
 
 @dataclass(frozen=True, slots=True)
+class Usage:
+    """What was spent, in tokens and in the model's time. Two can be added, and the times don't count in `==`.
+
+    `cached_tokens` are those of the `prompt_tokens` that came from the prompt cache. `reasoning_tokens` are those of
+    the `completion_tokens` that went on thoughts, with their markers.
+    """
+
+    prompt_tokens: int = 0
+    cached_tokens: int = 0
+    completion_tokens: int = 0
+    reasoning_tokens: int = 0
+    first_token_seconds: float = field(default=0.0, compare=False)
+    seconds: float = field(default=0.0, compare=False)
+
+    def __add__(self, later: "Usage") -> "Usage":
+        return Usage(
+            self.prompt_tokens + later.prompt_tokens,
+            self.cached_tokens + later.cached_tokens,
+            self.completion_tokens + later.completion_tokens,
+            self.reasoning_tokens + later.reasoning_tokens,
+            self.first_token_seconds or later.first_token_seconds,
+            self.seconds + later.seconds,
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class TokenLogprob:
+    """A token with its log-probability under the model. `top` has the likeliest tokens at its place, best first."""
+
+    id: int
+    text: str
+    logprob: float
+    top: tuple["TokenLogprob", ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
 class Reply:
     """One turn of the model. `finish_reason` is None until it is over; token counts are None without ids.
 
     With a `response_schema`, `parsed` is the answer's value. If it has none, `parse_error` says why.
+    `usage` has `prompt_tokens`, `cached_tokens`, `completion_tokens`, `reasoning_tokens`, `first_token_seconds` and
+    `seconds`. With `logprobs=`, `logprobs` has the `id`, `text`, `logprob` and `top` of each token written.
     """
 
     reasoning: str | None = None
@@ -52,6 +90,8 @@ class Reply:
     completion_tokens: int | None = field(default=None, compare=False, kw_only=True)
     parsed: Any = field(default=None, compare=False, kw_only=True)
     parse_error: str | None = field(default=None, compare=False, kw_only=True)
+    usage: Usage | None = field(default=None, compare=False, kw_only=True)
+    logprobs: list[TokenLogprob] | None = field(default=None, compare=False, kw_only=True, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """All of its fields as plain JSON."""

@@ -4,7 +4,7 @@ from copy import copy, deepcopy
 from functools import partial
 from typing import Any
 
-from ..tools.hints import Tokenizer
+from ..core.types import Tokenizer
 from ..tools.tool import ToolSpecs, read_tools
 from .calls.call import CallRules
 from .markers import (

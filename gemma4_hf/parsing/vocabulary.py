@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from ..tools.hints import Tokenizer
+from ..core.types import Tokenizer
 from .markers import CALL, CALL_END, DELIMITER, MARKERS, RESPONSE, THOUGHT, THOUGHT_END, TURN, TURN_END
 
 _BYTE_TOKEN = re.compile(r"<0x([0-9A-F]{2})>")
@@ -88,3 +88,10 @@ class IdDecoder:
     def finish(self) -> str:
         self.after_byte = False
         return self._utf8.decode(b"", final=True)
+
+
+def common_length(first: list[int], second: list[int]) -> int:
+    shorter = min(len(first), len(second))
+    if first[:shorter] == second[:shorter]:
+        return shorter
+    return next(index for index in range(shorter) if first[index] != second[index])

@@ -3,15 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ..core.json_values import unseen
+from ..core.types import Messages, Tokenizer
 from ..parsing.markers import CALL, LABEL, RESPONSE_END, THOUGHT, THOUGHT_END, TURN, TURN_END
 from ..parsing.vocabulary import text_tokenizer, vocabulary_of
-from ..tools.hints import Tokenizer
 from ..tools.tool import ToolSpecs, read_tools
 from .declarations import declare
 from .escaping import NAME_SUFFIX, Escaper
-from .history import Entry, Messages, add_instruction, read_history, take_prefill
+from .history import Entry, add_instruction, read_history, take_prefill
 from .media.processing import fill_in_images, process
-from .parts import Part, unseen
+from .parts import Part
 
 _MODEL_HEADER = f"{TURN}model\n"
 _OPEN_THOUGHT = f"{THOUGHT}{LABEL}\n"

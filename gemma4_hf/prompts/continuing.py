@@ -6,11 +6,10 @@ from typing import Any
 import torch
 from torch.nn.functional import pad
 
+from ..core.types import Messages, Tokenizer
 from ..parsing.markers import CALL_END, TURN
 from ..parsing.vocabulary import text_tokenizer
-from ..tools.hints import Tokenizer
 from .build import build_prompt
-from .history import Messages
 
 _PER_TOKEN = ("input_ids", "attention_mask", "token_type_ids", "mm_token_type_ids")
 UNREADABLE_CALL = "This call was not run, because"  # how a history marks the stand-in for one

@@ -9,8 +9,9 @@ from typing import Any
 
 import torch
 
+from ..core.types import Tokenizer
 from ..parsing.markers import MARKERS, MASK, split_unfinished_marker
-from ..tools.hints import Tokenizer
+from ..parsing.vocabulary import text_tokenizer
 
 _SURROGATE = re.compile("[\ud800-\udfff]")  # tokenizers refuse them
 # The launch templates drop a property with one of these names. It gets past them with a suffix, removed afterwards.
@@ -20,10 +21,11 @@ NAME_SUFFIX = "<unk>"
 
 class Escaper:
     def __init__(self, tokenizer: Tokenizer) -> None:
-        special = {token.content for token in tokenizer.added_tokens_decoder.values() if token.special}
+        inner = text_tokenizer(tokenizer)
+        special = {token.content for token in inner.added_tokens_decoder.values() if token.special}
         endings = (re.escape(token[1:]) for token in special | MARKERS.keys() if token.startswith("<"))
         self._marker_start = re.compile(f"<(?={'|'.join(endings)})")
-        self._less_than: int = tokenizer.convert_tokens_to_ids("<")
+        self._less_than: int = inner.convert_tokens_to_ids("<")
 
     def escape(self, value: Any) -> Any:
         """A copy of a JSON value, with every string and key escaped."""

@@ -7,10 +7,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..core.json_values import plain_json
+from ..core.types import Messages
 from .parts import HistoryError, Part, as_dict, media_of, read_parts, read_result, split_own_output, text_of
-from .storage import plain_json
-
-Messages = Sequence[Any]
 
 _ROLES = {"system": "system", "developer": "system", "user": "user", "assistant": "assistant", "model": "assistant"}
 
@@ -162,7 +161,4 @@ def _answer(calls: list[PastCall], response: Any) -> None:
     call.is_answered = True
     if "role" in response:
         result, call.media = read_result(result)
-    try:
-        call.result = plain_json(result)
-    except (TypeError, ValueError) as error:
-        raise HistoryError(f"has a result with no JSON form ({error}). Convert it first.") from None
+    call.result = plain_json(result)

@@ -1,7 +1,7 @@
-"""Checking a call's arguments before its tool runs."""
+"""The one check of a call against its tool, and the way from a checked call to the tool's function."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from copy import deepcopy
 from functools import partial
@@ -13,10 +13,14 @@ from jsonschema import Draft202012Validator, FormatChecker, ValidationError, val
 from referencing import Registry
 from referencing.exceptions import Unresolvable
 
-from .schemas import Schema, standard_form
+from ..core.types import Json
+from .keywords import FORMATS, LIMITS, NEVER_ENFORCED
+from .schemas import Branch, Schema, arguments_schema, standard_form
+from .shapes import Shape
 from .tool import Tool
 
 _LONGEST_QUOTE = 300
+_BEYOND_SHAPE = LIMITS.union(*NEVER_ENFORCED.values()) - {"patternProperties"}
 
 
 def _pattern(validator: Any, pattern: str, value: Any, schema: Schema) -> Iterator[ValidationError]:
@@ -61,20 +65,69 @@ def _shortened(message: str) -> str:
     return message if len(message) <= _LONGEST_QUOTE else f"{message[:half]} … {message[-half:]}"
 
 
+class CallChecker:
+    """Without `limits`, it checks only names, keys, types and enums."""
+
+    def __init__(self, tools: list[Tool], limits: bool) -> None:
+        self._tools = {tool.name: tool for tool in tools}
+        self._limits = limits
+
+    def find_fault(self, name: str, arguments: dict[str, Any]) -> str | None:
+        """Worded for the model."""
+        if name not in self._tools:
+            return no_such_tool(name, self._tools)
+        tool = self._tools[name]
+        shape = Shape([arguments_schema(tool.parameters)], tool.parameters)
+        problems = [*_invented_keys(arguments, shape, "arguments"), *_wrong_values(tool, arguments, self._limits)]
+        return f"its arguments don't fit the schema of {name}: {'; '.join(problems[:5])}" if problems else None
+
+
+def no_such_tool(name: str, names: Iterable[str]) -> str:
+    return f"there is no tool named {name}. The tools are: {', '.join(names) or 'none'}"
+
+
+def _wrong_values(tool: Tool, arguments: Mapping[str, Json], limits: bool = True) -> list[str]:
+    schema = tool.parameters if limits else standard_form(tool.parameters, _shape_alone)
+    return misfits(schema, arguments, "arguments", FORMATS)
+
+
+def _shape_alone(node: Branch) -> Branch:
+    node = {keyword: value for keyword, value in node.items() if keyword not in _BEYOND_SHAPE}
+    if "oneOf" in node:  # without their limits, its alternatives may overlap
+        node["allOf"] = [*node.get("allOf", ()), {"anyOf": node.pop("oneOf")}]
+    if "integer" in (types := node.get("type", ())):
+        node["type"] = "number" if types == "integer" else [*types, "number"]
+    if node.get("items") is False:
+        del node["items"]
+    return node
+
+
+def _invented_keys(value: Any, shape: Shape, path: str) -> Iterator[str]:
+    if isinstance(value, list):
+        for index, item in enumerate(value):
+            yield from _invented_keys(item, shape.item(index), f"{path}[{index}]")
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            if shape.expects(key):
+                yield from _invented_keys(item, shape.member(key), f"{path}.{key}")
+            else:
+                yield f"{path}: there is no key {key!r}, only {', '.join(sorted(shape.keys)) or 'an empty object'}"
+
+
 class Binder:
-    """Turns a tool's JSON arguments into a call of its function."""
+    """Turns a tool's JSON arguments into a call of its function, whose signature decides which keys it takes."""
 
     def __init__(self, tool: Tool) -> None:
         from .functions import Function  # it loads pydantic and griffe
 
         assert tool.function
-        self._schema, self._function = tool.parameters, tool.function
+        self._tool, self._function = tool, tool.function
         self._typed = None
         with suppress(ValueError):  # some built-in functions have no signature
             self._typed = Function(tool.function, lenient=True)
 
     def bind(self, arguments: Mapping[str, Any]) -> Callable[[], Any]:
         """The call, ready to make, or a ValueError that names the fields at fault."""
-        if problems := misfits(self._schema, arguments, "arguments"):
+        if problems := _wrong_values(self._tool, arguments):
             raise ValueError("; ".join(problems))
         return self._typed.bind(arguments) if self._typed else partial(self._function, **deepcopy(arguments))

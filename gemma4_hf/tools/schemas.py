@@ -1,7 +1,9 @@
 """JSON Schema flattened to plain alternatives, for the parser, the grammar and the prompt alike."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
+
+from ..core.types import Json
 
 Schema = Mapping[str, Any]
 Branch = dict[str, Any]
@@ -9,19 +11,20 @@ Branch = dict[str, Any]
 TYPES = ("string", "number", "integer", "boolean", "null", "array", "object")
 _TYPE_OF = {str: "string", float: "number", int: "integer", bool: "boolean", list: "array", dict: "object"}
 _COMBINERS = ("$ref", "allOf", "anyOf", "oneOf", "type", "nullable", "const")
-_NAMED_PARTS = ("properties", "patternProperties", "$defs", "definitions", "dependentSchemas")
+NAMED_PARTS = ("properties", "patternProperties", "$defs", "definitions", "dependentSchemas")
 _PARTS = (
     *("items", "prefixItems", "additionalProperties", "allOf", "anyOf", "oneOf", "not"),
     *("if", "then", "else", "contains", "propertyNames"),
 )
 _KINDS: dict[str, tuple[Any, str]] = {
-    **dict.fromkeys((*_NAMED_PARTS, "dependencies"), (Mapping, "a dict")),
+    **dict.fromkeys((*NAMED_PARTS, "dependencies"), (Mapping, "a dict")),
     **dict.fromkeys(("allOf", "anyOf", "oneOf", "prefixItems", "enum"), (list, "a list")),
     **dict.fromkeys(
         ("minLength", "maxLength", "minItems", "maxItems", "minimum", "maximum"), (int | float, "a number")
     ),
     **dict.fromkeys(("pattern", "format"), (str, "a string")),
 }
+_PLAIN_OBJECT = {"type", "properties", "required", "title", "description", "$schema"}
 # Under this key a branch lists the keywords that flattening could not keep.
 LOST = "x-lost"
 
@@ -59,17 +62,25 @@ def resolve(reference: str, root: Schema) -> Any:
     return target
 
 
-def find_flaw(schema: Any) -> str | None:
-    """What makes a schema unreadable, if anything. Checked at once, or it would raise on the model's output."""
+def subschemas(schema: Json) -> Iterator[Schema]:
+    """The schema itself, and then each one inside it."""
     if not isinstance(schema, Mapping):
-        return None
-    for keyword, value in schema.items():
-        if keyword in _KINDS and value is not None and not isinstance(value, _KINDS[keyword][0]):
-            return f"{keyword!r} must be {_KINDS[keyword][1]}"
-    named = [part for keyword in _NAMED_PARTS for part in (schema.get(keyword) or {}).values()]
+        return
+    yield schema
+    named = [part for keyword in NAMED_PARTS for part in (schema.get(keyword) or {}).values()]
     listed = [schema.get(keyword) for keyword in _PARTS]
     parts = [part for entry in listed for part in (entry if isinstance(entry, list | tuple) else [entry])]
-    return next(filter(None, map(find_flaw, named + parts)), None)
+    for part in named + parts:
+        yield from subschemas(part)
+
+
+def find_flaw(schema: Json) -> str | None:
+    """What makes a schema unreadable, if anything. Checked at once, or it would raise on the model's output."""
+    for node in subschemas(schema):
+        for keyword, value in node.items():
+            if keyword in _KINDS and value is not None and not isinstance(value, _KINDS[keyword][0]):
+                return f"{keyword!r} must be {_KINDS[keyword][1]}"
+    return None
 
 
 def standard_form(schema: Any, edit: Callable[[Branch], Branch] = dict) -> Any:
@@ -78,8 +89,8 @@ def standard_form(schema: Any, edit: Callable[[Branch], Branch] = dict) -> Any:
         return [standard_form(part, edit) for part in schema]
     if not isinstance(schema, Mapping):
         return schema
-    node = _in_latest_draft(schema)
-    for key in node.keys() & _NAMED_PARTS:
+    node = in_latest_draft(schema)
+    for key in node.keys() & NAMED_PARTS:
         node[key] = {name: standard_form(part, edit) for name, part in (node[key] or {}).items()}
     for key in node.keys() & _PARTS:
         node[key] = standard_form(node[key], edit)
@@ -93,7 +104,8 @@ def standard_form(schema: Any, edit: Callable[[Branch], Branch] = dict) -> Any:
     return {"anyOf": [edit(node), {"type": "null"}], **definitions}
 
 
-def _in_latest_draft(schema: Schema) -> Branch:
+def in_latest_draft(schema: Schema) -> Branch:
+    """Without the spellings of draft 4 and OpenAPI 3.0, such as `exclusiveMinimum: true`."""
     node = {keyword: value for keyword, value in schema.items() if keyword != "$schema"}
     node = {keyword: value for keyword, value in node.items() if value is not None or keyword in ("const", "default")}
     if isinstance(node.get("items"), list):
@@ -192,3 +204,16 @@ def _is_conjunction(schema: Any) -> bool:
 
 def distinct(schemas: list[Any]) -> list[Any]:
     return [schema for index, schema in enumerate(schemas) if schema not in schemas[:index]]
+
+
+def allows_other_keys(branch: Schema) -> bool:
+    """Where an object lists properties and says nothing of others, another key is taken to be an invented one."""
+    if "patternProperties" in branch or branch.get("unevaluatedProperties"):
+        return True
+    return branch.get("additionalProperties", not branch.get("properties")) is not False
+
+
+def arguments_schema(parameters: Schema) -> Schema:
+    """A tool that lists no parameters takes none. Further into a schema, an empty list of properties means any."""
+    takes_none = not parameters or (parameters.get("properties") == {} and parameters.keys() <= _PLAIN_OBJECT)
+    return {**parameters, "additionalProperties": False} if takes_none else parameters

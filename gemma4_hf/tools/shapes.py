@@ -4,7 +4,7 @@ import re
 from functools import cached_property
 from typing import Any
 
-from .schemas import TYPES, Branch, Schema, branches, distinct, item_schemas
+from .schemas import TYPES, Branch, Schema, allows_other_keys, branches, distinct, item_schemas
 
 
 class Shape:
@@ -55,9 +55,10 @@ class Shape:
         return self._inner[key]
 
     def expects(self, key: str) -> bool:
-        """Where a schema lists properties and says nothing of others, another key is taken to be an invented one."""
         objects = self._of_type("object")
-        return not objects or key in self.keys or any(_is_open(one) or key in _required(one) for one in objects)
+        return (
+            not objects or key in self.keys or any(allows_other_keys(one) or key in _required(one) for one in objects)
+        )
 
     def item(self, index: int) -> "Shape":
         index = min(index, self._positions)
@@ -75,12 +76,6 @@ class Shape:
 def _required(branch: Branch) -> frozenset[str]:
     keys = branch.get("required")
     return frozenset(key for key in keys if isinstance(key, str)) if isinstance(keys, list) else frozenset()
-
-
-def _is_open(branch: Branch) -> bool:
-    if "patternProperties" in branch or branch.get("unevaluatedProperties"):
-        return True
-    return branch.get("additionalProperties", not branch.get("properties")) is not False
 
 
 def _undeclared(branch: Branch, key: str) -> Any:

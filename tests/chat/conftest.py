@@ -6,9 +6,7 @@ from gemma4_hf import Chat, Tool
 from gemma4_hf.demo import add
 
 from ..models import Turns
-
-ADD = "⟦add{a:1,b:2}⟧"
-ASK = "<|tool_response>"
+from .support import ASK, results
 
 
 @pytest.fixture
@@ -32,7 +30,3 @@ def call(scripted):
         return results(chat)[0]
 
     return call
-
-
-def results(chat):
-    return [message["content"] for message in chat.messages if message["role"] == "tool"]

@@ -11,7 +11,7 @@ from gemma4_hf.demo import add, get_weather
 
 from ..models import Turns, tiny_model
 from ..support import tool
-from .conftest import ADD, ASK, results
+from .support import ADD, ASK, results
 
 
 def named(name, body):

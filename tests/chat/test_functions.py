@@ -18,7 +18,7 @@ from gemma4_hf import Tool, ToolCallLogitsProcessor, build_prompt, parse
 
 from ..models import allows
 from ..support import g, user
-from .conftest import ASK, results
+from .support import ASK, results
 
 
 class Colour(Enum):
@@ -85,8 +85,8 @@ def refuse(value):
     ("hint", "written", "complaint"),
     [
         (Annotated[int, Field(ge=1, le=5)], "99", "arguments.x: 99 is greater"),
-        (date, "§soon§", "arguments.x: Input should be a valid date"),
-        (list[Point], "[{day:§x§}]", "arguments.x.0.day"),
+        (date, "§soon§", "arguments.x: 'soon' is not a 'date'"),
+        (list[Point], "[{day:§x§}]", "arguments.x[0].day"),
         (Annotated[int, AfterValidator(refuse)], "1", "KeyError"),
     ],
 )

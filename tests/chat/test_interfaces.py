@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 from gemma4_hf import Finish, ToolCall, ToolResult
 
-from .conftest import ADD, ASK
+from .support import ADD, ASK
 
 
 class Day(BaseModel):

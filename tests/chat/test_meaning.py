@@ -1,16 +1,22 @@
-"""By default the grammar removes noise, and never overrules the model."""
+"""By default a call is checked, and nothing inside it is masked."""
 
 from typing import Literal
 
 import pytest
 import torch
+from transformers import AutoTokenizer
 
-from gemma4_hf import Chat, ToolCallLogitsProcessor, parse_ids, stream
-from gemma4_hf.demo import add
+from gemma4_hf import Chat, ToolCallLogitsProcessor, build_prompt, parse_ids, stream
+from gemma4_hf.demo import CHECKPOINT, add
+from gemma4_hf.generation.call import GenerateCall
+from gemma4_hf.generation.generation import Generation
+from gemma4_hf.generation.options import Options
+from gemma4_hf.grammar import engine
+from gemma4_hf.serving.service import Service
 
-from ..models import Script, Turns, generate
+from ..models import Script, Turns, allows, generate
 from ..support import encode, g, tool, user
-from .conftest import ADD, ASK, results
+from .support import ADD, ASK, results
 
 TIMER = tool("timer", minutes={"type": "integer", "maximum": 60}, day={"type": "string", "format": "date"})
 
@@ -59,19 +65,36 @@ def test_asking_for_force_still_forces(model, tokenizer):
     assert "450" not in parse_ids(ids, tokenizer).raw + reply_to(model, tokenizer, text, constrain=True).raw
 
 
-@pytest.mark.parametrize(("odds", "is_let_through"), [(9.5, False), (10, True)])
-def test_a_token_ten_times_as_likely_is_meant(model, tokenizer, odds, is_let_through):
-    (noise,) = encode(tokenizer, "x")
+@pytest.mark.parametrize("constrain", ["check", "shape"])
+@pytest.mark.parametrize("options", [{}, {"tool_choice": "required"}, {"tool_choice": "timer"}, {"parallel": False}])
+def test_an_unsure_model_keeps_every_probability_inside_a_call(model, tokenizer, constrain, options):
+    text, given = "⟦timer{day:§x§,minutes:450}⟧", []
+    script = Script([encode(tokenizer, text + ASK)])
+    inputs = build_prompt(tokenizer, user("Go"), tools=[TIMER])
+    generation = Generation(model, tokenizer, Options.read({"tools": [TIMER], "constrain": constrain, **options}))
+    hooks = {"logits_processor": [script, lambda ids, scores: given.append(scores) or scores]}
+    arguments = GenerateCall(generation, inputs["input_ids"].shape[1]).arguments(hooks)
+    output = model.generate(**inputs, **arguments, return_dict_in_generate=True, output_scores=True)
+    forced = {"required": "⟦", "timer": "⟦timer{"}.get(options.get("tool_choice"), "")
+    first = next(count for count in range(99) if tokenizer.decode(script.scripts[0][:count]).startswith(g(forced)))
+    inside = slice(first, len(encode(tokenizer, text)))
+    assert inside.stop - first > 5 and torch.equal(torch.cat(output.scores[inside]), torch.cat(given[inside]))
 
-    class Noisy(Script):
-        def __call__(self, input_ids, scores):
-            scores = super().__call__(input_ids, torch.full_like(scores, -50.0)).clamp(max=0)
-            if tokenizer.decode(input_ids[0]).endswith("minutes:4"):
-                scores[0, noise] = torch.tensor(odds).log()
-            return scores
 
-    reply = reply_to(model, tokenizer, "", Noisy([encode(tokenizer, "⟦timer{minutes:45}⟧" + ASK)]))
-    assert ("4x" in reply.raw, bool(reply.tool_calls)) == (is_let_through, not is_let_through)
+def test_no_grammar_is_prepared_where_none_is_used(model):
+    tokenizer = AutoTokenizer.from_pretrained(CHECKPOINT)
+    Service(model, tokenizer, {})
+    for options in ({}, {"tool_choice": "none"}, {"parallel": False}, {"constrain": "shape"}):
+        reply_to(model, tokenizer, "⟦timer{}⟧", **options)
+    assert tokenizer not in engine._engines
+    reply_to(model, tokenizer, "⟦timer{}⟧", tool_choice="required")
+    assert tokenizer in engine._engines
+
+
+def test_a_word_in_a_description_does_not_change_the_grammar_of_an_answer(tokenizer):
+    schema = {"properties": {"a": {"type": "integer", "description": "See allOf."}, "allOf": {}}, "type": "object"}
+    processor = ToolCallLogitsProcessor(tokenizer, None, response_schema=schema)
+    assert allows(processor, tokenizer, '{"a":1}') and not allows(processor, tokenizer, '{"a":1,"b":2}')
 
 
 def test_a_forced_choice_forces_the_opening_and_a_named_one_the_name(model, tokenizer):

@@ -22,7 +22,7 @@ from gemma4_hf import Chat, Gemma4Pipeline, Tool, ToolResult, stream
 
 from ..models import Turns, tiny_model
 from ..support import user
-from .conftest import ADD, ASK, results
+from .support import ADD, ASK, results
 
 
 def named(name, function):

@@ -9,25 +9,10 @@ from pathlib import Path
 import pytest
 from datasets import load_dataset
 
-from gemma4_hf.cli.files import open_text, read_records
+from gemma4_hf.files.records import open_text, read_records
 
 from ..support import read_rows, user
-
-ARGUMENTS = ["batch", "in.jsonl", "out.jsonl", "--model", "demo", "--tools", "tools.py", "--batch-size", "2"]
-OUT = Path("out.jsonl")
-
-
-def write_sums(count):
-    Path("in.jsonl").write_text(
-        "".join(json.dumps({"id": n, "prompt": f"What is {n} plus 7?"}) + "\n" for n in range(count))
-    )
-
-
-def check_sums(count):
-    rows = read_rows(OUT)
-    assert [(row["index"], json.loads(row["tool_calls"])[0]["arguments"]["a"]) for row in rows] == [
-        (n, n) for n in range(count)
-    ]
+from .support import ARGUMENTS, OUT, check_sums, write_sums
 
 
 def test_bad_rows_are_reported_and_the_output_loads_in_datasets(command, tmp_path):
@@ -95,10 +80,11 @@ def test_two_processes_share_the_work(command, tmp_path):
     write_sums(7)
     worker = f"""
 import os, torch.distributed
-from gemma4_hf.cli import app, batch_rows
+from gemma4_hf.batch import answering
+from gemma4_hf.cli import app
 torch.distributed.init_process_group("gloo", "file://{tmp_path}/rendezvous", rank=int(os.environ["RANK"]), world_size=2)
-answer = batch_rows.Answerer.answer
-batch_rows.Answerer.answer = lambda self, records: print(*(record.line for record in records)) or answer(self, records)
+answer = answering.Answerer.answer
+answering.Answerer.answer = lambda self, records: print(*(record.line for record in records)) or answer(self, records)
 app.main()
 """
     common = {

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from gemma4_hf.cli.batch_input import read_row
-from gemma4_hf.cli.sources import Source
-from gemma4_hf.cli.tables import Columns
+from gemma4_hf.batch.input import read_row
+from gemma4_hf.files.row_file import RowFile
+from gemma4_hf.files.tables import Columns
 
 from ..models import drafter_for, tiny_model
 from ..support import read_rows, user
@@ -63,7 +63,7 @@ def test_a_run_of_the_last_release_resumes_as_json_lines_under_any_name(command,
 
 def conversations(name, text, system=None):
     Path(name).write_text(text, encoding="utf-8")
-    source = Source(Path(name), Columns(("prompt", "messages"), ("system",), may_be_list=True))
+    source = RowFile(Path(name), Columns(("prompt", "messages"), ("system",), may_be_list=True))
     return [[message["content"] for message in read_row(record, system)[0]] for record in source]
 
 

@@ -6,11 +6,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from gemma4_hf.cli.sources import Source
-from gemma4_hf.cli.tables import Columns
+from gemma4_hf.files.row_file import RowFile
+from gemma4_hf.files.tables import Columns
 
 from ..support import read_rows, user
-from .test_batch import ARGUMENTS, OUT, check_sums, write_sums
+from .support import ARGUMENTS, OUT, check_sums, write_sums
 
 PLAIN = 'id,text\n1,"Café, so; ""good"""\n2,"Two\nlines"\n'
 
@@ -71,7 +71,7 @@ def test_a_batch_from_a_table(command, name):
 def test_a_large_table_is_read_in_bounded_memory(tmp_path):
     (path := tmp_path / "in.csv").write_text("id,prompt\n" + f"1,{'x' * 1000}\n" * 30_000)
     tracemalloc.start()
-    count = sum(1 for _ in Source(path, Columns(("prompt",), ())))
+    count = sum(1 for _ in RowFile(path, Columns(("prompt",), ())))
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert count == 30_000 and peak < 8_000_000

@@ -1,7 +1,6 @@
-import gc
 import random
 from concurrent.futures import ThreadPoolExecutor
-from types import FunctionType, ModuleType, SimpleNamespace
+from types import SimpleNamespace
 
 import numpy as np
 import peft
@@ -9,30 +8,18 @@ import psutil
 import pytest
 import torch
 from peft.helpers import rescale_adapter_scale
-from PIL import Image
 
 from gemma4_hf import Chat, PromptCache, build_prompt, stream
 from gemma4_hf.demo import add
 
-from ..models import SHARED_KV, Turns, counting_reads, multimodal_model, tiny_model
+from ..models import SHARED_KV, Turns, counting_tokens, multimodal_model, tiny_model
 from ..support import tool, user
+from .support import held, picture, turn
 
 
 @pytest.fixture
 def model(tokenizer):
     return tiny_model(len(tokenizer), **SHARED_KV)
-
-
-def turn(model, tokenizer, messages, cache, text="So.", **options):
-    """The reply and the tokens read, having checked the logits against a run with no cache."""
-    script, fresh = (Turns(getattr(tokenizer, "tokenizer", tokenizer), text) for _ in range(2))
-    with counting_reads(model) as reads:
-        reply = stream(
-            model, tokenizer, messages, prompt_cache=cache, logits_processor=[script], **{"drafts": False, **options}
-        ).reply
-    assert stream(model, tokenizer, messages, logits_processor=[fresh], **{**options, "max_new_tokens": 1}).reply
-    torch.testing.assert_close(script.scores, fresh.scores)
-    return reply, sum(reads)
 
 
 def steps(thinking):
@@ -57,19 +44,6 @@ def test_a_new_conversation_reads_only_what_is_new(model, tokenizer):
     assert reads[0] > 500 and max(reads[1:]) < 20
     cache.clear()
     assert turn(model, tokenizer, user("Hi"), cache, tools=tools)[1] == reads[0]
-
-
-def held(thing):
-    """The bytes of all the tensors that can be reached from it, but for the model's own."""
-    seen, waiting, storages = set(), [thing], {}
-    while waiting:
-        if id(one := waiting.pop()) in seen or isinstance(one, torch.nn.Module | type | ModuleType | FunctionType):
-            continue
-        seen.add(id(one))
-        if torch.is_tensor(one) and one.is_floating_point() and one.ndim == 4:
-            storages[one.untyped_storage().data_ptr()] = one.untyped_storage().nbytes()
-        waiting += gc.get_referents(one)
-    return sum(storages.values())
 
 
 POSITION = 2 * 8 * 4  # bytes in a layer
@@ -123,7 +97,7 @@ def test_between_messages_a_chat_holds_one_ordinary_cache(tokenizer, thinking):
     chat = Chat(model, tokenizer, tools=[add], thinking=thinking, logits_processor=[script], drafts=False)
     reply = chat.send("Add the numbers. " * 10)
     assert 0 < held(chat) <= POSITION * (reply.prompt_tokens + reply.completion_tokens + 5 * 64)
-    with counting_reads(model) as reads:
+    with counting_tokens(model) as reads:
         length = chat.send("Sure?").prompt_tokens
     assert sum(reads) < (length - 100 if thinking else 25)
     torch.testing.assert_close(model(torch.tensor([script.prompts[-1]])).logits[0, -1], script.scores[-1])
@@ -132,7 +106,7 @@ def test_between_messages_a_chat_holds_one_ordinary_cache(tokenizer, thinking):
 def test_chats_may_share_a_cache_or_have_none(model, tokenizer):
     def reads_of(cache):
         chat = Chat(model, tokenizer, system="Be brief. " * 30, prompt_cache=cache, max_new_tokens=1)
-        with counting_reads(model) as reads:
+        with counting_tokens(model) as reads:
             chat.send("Hi")
         return sum(reads), held(chat)
 
@@ -181,10 +155,6 @@ def test_it_is_not_reused_where_it_would_be_wrong(model, tokenizer):
         assert turn(lora, tokenizer, user("Hi there"), cache)[1] == first
 
 
-def picture(colour):
-    return {"type": "image", "image": Image.new("RGB", (48, 48), colour)}
-
-
 @pytest.mark.parametrize("attention", [None, "vision"])
 def test_media_are_told_apart_and_can_follow_what_is_kept(processor, attention):
     model = multimodal_model(262_144, use_bidirectional_attention=attention)
@@ -201,7 +171,7 @@ def test_a_chat_encodes_a_picture_once(multimodal, processor):
     script, encoded = Turns(processor.tokenizer, *steps(False), "Yes."), []
     chat = Chat(multimodal, processor, tools=[add], logits_processor=[script], drafts=False)
     with (
-        counting_reads(multimodal) as reads,
+        counting_tokens(multimodal) as reads,
         multimodal.model.vision_tower.register_forward_hook(lambda *_: encoded.append(1)),
     ):
         reply = chat.send([picture("red"), {"type": "text", "text": "Add these up. " * 50}])

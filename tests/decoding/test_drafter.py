@@ -1,4 +1,4 @@
-"""Google's drafter, as one more source of guesses."""
+"""Google's drafter, as one more source of drafts."""
 
 import pytest
 import torch
@@ -6,9 +6,9 @@ from transformers import pipeline
 
 from gemma4_hf import Chat, Drafts, Gemma4Pipeline, PromptCache, build_prompt, stream
 
-from ..models import SHARED_KV, Script, counting_reads, drafter_for, tiny_model
+from ..models import SHARED_KV, Script, counting_tokens, drafter_for, tiny_model
 from ..support import encode, user
-from .test_drafts import PASSAGE, witnessed
+from .support import PASSAGE, witnessed
 
 QUESTION = user("When does the next ferry to the islands leave?")
 
@@ -19,7 +19,7 @@ def model(request, tokenizer):
 
 
 def watched(drafter, script=None, is_right=lambda position: True):
-    """The inputs and the logits of each of its steps. With a script, it then guesses that."""
+    """The inputs and the logits of each of its steps. With a script, it then drafts that."""
     steps = []
 
     def watch(_, __, inputs, output):
@@ -60,7 +60,7 @@ def test_it_never_sees_a_rejected_token_and_saves_passes_on_a_kept_cache(model, 
     stream(model, tokenizer, QUESTION, prompt_cache=cache, drafts=False, max_new_tokens=1).reply  # noqa: B018
     steps = watched(drafter, script := Script([ids]), is_right=lambda position: position % 4)
     options = {"assistant_model": drafter, "prompt_cache": cache, "drafts": False, "logits_processor": [script]}
-    with counting_reads(model) as reads:
+    with counting_tokens(model) as reads:
         assert stream(model, tokenizer, QUESTION, **options).reply.content == PASSAGE.strip()
     assert reads[0] == 1 and len(reads) < len(ids) / 2
     whole = torch.cat([build_prompt(tokenizer, QUESTION)["input_ids"], torch.tensor([ids])], 1)

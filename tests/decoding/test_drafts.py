@@ -13,61 +13,17 @@ import torch
 from PIL import Image
 from transformers import DynamicCache
 
-from benchmarks import drafts as benchmark
-from benchmarks.stand_ins import real_turns
 from gemma4_hf import Drafts, Gemma4Streamer, PromptCache, ToolCallLogitsProcessor, build_prompt, stream
-from gemma4_hf.decoding import internals
-from gemma4_hf.decoding.costs import MeasuredCosts
-from gemma4_hf.decoding.guesses.guess import Guess
-from gemma4_hf.decoding.guesses.memory import Memory
-from gemma4_hf.decoding.internals import CACHE_KEYWORD
+from gemma4_hf.core import internals
+from gemma4_hf.core.internals import CACHE_KEYWORD
+from gemma4_hf.decoding.drafts.costs import MeasuredCosts
+from gemma4_hf.decoding.drafts.proposer import Draft, DraftHistory
 from gemma4_hf.demo import add
 
-from ..models import SHARED_KV, Script, counting_reads, multimodal_model, tiny_model
+from ..models import SHARED_KV, Script, counting_tokens, multimodal_model, tiny_model
+from ..replay import real_turns, replay
 from ..support import encode, read_rows, shared, tool, user
-
-PASSAGE = "The ferry to Oban leaves at 9, and the one to Mull at 12. "
-TEXT = f"{PASSAGE}Or not. {PASSAGE.replace('12', '11')}⟦add{{a:9,b:11}}⟧<|tool_response>"
-
-
-class Witness:
-    """A processor, a criterion and a streamer that write down all that they are shown."""
-
-    def __init__(self):
-        self.calls, self.scores = [], []
-
-    def process(self, ids, scores):
-        self.calls.append(("process", ids.tolist()))
-        self.scores.append(scores.clone())
-        return scores
-
-    def stop(self, ids, scores, **_):
-        self.calls.append(("stop", ids.tolist()))
-        return torch.zeros(len(ids), dtype=torch.bool)
-
-    def put(self, ids):
-        self.calls.append(("put", ids.tolist()))
-
-    def end(self):
-        self.calls.append("end")
-
-
-class Nudge(Script):
-    """Sampling then follows the script most of the time."""
-
-    def __call__(self, input_ids, scores):
-        return super().__call__(input_ids, scores).clamp(max=10.5)
-
-
-def witnessed(model, tokenizer, inputs, make_options=dict, **options):
-    witness, script = Witness(), (Nudge if options.get("do_sample") else Script)([encode(tokenizer, TEXT)])
-    torch.manual_seed(0)
-    hooks = {"logits_processor": [witness.process, script], "stopping_criteria": [witness.stop], "streamer": witness}
-    given = make_options()
-    with counting_reads(model) as reads:
-        witness.output = model.generate(**inputs, **hooks, **given, **{"max_new_tokens": 100, **options})
-    witness.passes = len(reads)
-    return witness
+from .support import PASSAGE, witnessed
 
 
 def check_the_same(model, tokenizer, inputs, make_options=dict, **options):
@@ -175,13 +131,13 @@ def test_the_headline_line_and_the_other_options(toy, tokenizer):
     )
 
 
-def replay(model, tokenizer, turns):
+def drafted(model, tokenizer, turns):
     """Tokens a pass, and tokens read over tokens written."""
     written = passes = read = 0
     for prompt, text, tools, answer in turns:
         ids, script = torch.tensor([prompt]), encode(tokenizer, text)
         options = {"logits_processor": [Script([script])], "max_new_tokens": len(script)}
-        with counting_reads(model) as reads:
+        with counting_tokens(model) as reads:
             output = model.generate(ids, custom_generate=Drafts(tokenizer, tools, answer, adaptive=False), **options)
         written, passes, read = (
             written + output.shape[1] - len(prompt),
@@ -197,19 +153,19 @@ def prompt_of(tokenizer, messages, tools=None):
 
 def test_real_turns_take_fewer_passes_and_fewer_still_through_one_cache(real_model, real_tokenizer):
     turns = real_turns(shared(""))[3::12]
-    afresh, kept = (benchmark.replay(real_model, real_tokenizer, turns, keeps_cache) for keeps_cache in (False, True))
+    afresh, kept = (replay(real_model, real_tokenizer, turns, keeps_cache) for keeps_cache in (False, True))
     assert afresh[0] >= 1.55 and afresh[1] <= 2.4
     assert kept[0] >= 1.05 * afresh[0] and kept[1] <= 3
 
 
 @pytest.mark.parametrize("keeper", [Drafts, PromptCache])
-def test_earlier_turns_are_guessed_from_until_they_are_cleared(model, tokenizer, keeper):
+def test_earlier_turns_are_drafted_from_until_they_are_cleared(model, tokenizer, keeper):
     kept = Drafts(tokenizer, adaptive=False) if keeper is Drafts else PromptCache(model)
     options = {"custom_generate": kept} if keeper is Drafts else {"prompt_cache": kept, "drafts": "always"}
 
     def passes(question):
         script = Script([encode(tokenizer, PASSAGE)])
-        with counting_reads(model) as reads:
+        with counting_tokens(model) as reads:
             assert stream(model, tokenizer, user(question), logits_processor=[script], **options).reply.content
         return len(reads)
 
@@ -219,13 +175,13 @@ def test_earlier_turns_are_guessed_from_until_they_are_cleared(model, tokenizer,
 
 
 def test_that_memory_is_bounded():
-    memory = Memory()
+    memory = DraftHistory()
     for _ in range(50):
         memory.add(np.arange(10_000, dtype=np.int32))
     assert memory.ids.base is None and memory.ids.nbytes <= 1 << 19
 
 
-def test_no_guess_rides_on_a_cold_prompt_where_layers_share_their_states(tokenizer):
+def test_no_draft_rides_on_a_cold_prompt_where_layers_share_their_states(tokenizer):
     model, kept = tiny_model(len(tokenizer), **SHARED_KV), []
     model.lm_head.register_forward_pre_hook(lambda _, inputs: kept.append(inputs[0].shape[1]))
     stream(model, tokenizer, user("Hi"), thinking=True, drafts="always", max_new_tokens=5).reply  # noqa: B018
@@ -242,7 +198,7 @@ def test_only_decoding_uses_the_kernel_for_decoding(tokenizer, inputs):
         inside.extend(range(before, len(reads)))
 
     model._optimize_model_for_decode = switch
-    with counting_reads(model) as reads:
+    with counting_tokens(model) as reads:
         model.generate(**inputs, custom_generate=Drafts(tokenizer), max_new_tokens=6, min_new_tokens=6)
     assert inside == list(range(1, len(reads))) != []
 
@@ -277,53 +233,55 @@ def test_a_rewritten_file_is_copied_in_long_blocks(real_model, real_tokenizer):
         tools,
         None,
     )
-    per_pass, read = replay(real_model, real_tokenizer, [turn])
+    per_pass, read = drafted(real_model, real_tokenizer, [turn])
     assert per_pass >= 25 and read <= 1.3
 
 
-def test_an_answer_is_guessed_from_its_schema(real_model, real_tokenizer):
+def test_an_answer_is_drafted_from_its_schema(real_model, real_tokenizer):
     schema = tool(required=["destination", "days"], destination={"type": "string"}, days={"type": "integer"})
     prompt, text = (
         prompt_of(real_tokenizer, user("Go to Oban for 3 days")),
         json.dumps({"destination": "Oban", "days": 3}),
     )
-    assert replay(real_model, real_tokenizer, [(prompt, text, None, schema["parameters"])])[0] > 2
+    assert drafted(real_model, real_tokenizer, [(prompt, text, None, schema["parameters"])])[0] > 2
 
 
-def test_no_schema_or_output_breaks_the_guesser(model, tokenizer):
-    rng, pieces = random.Random(0), [*'{}[],:"\\ 1a', "§", "⟦f{", "⟧", "v", "<|channel>", "<channel|>", "é"]
+def test_no_schema_or_output_breaks_the_drafter(model, tokenizer):
+    rng, chunks = random.Random(0), [*'{}[],:"\\ 1a', "§", "⟦f{", "⟧", "v", "<|channel>", "<channel|>", "é"]
     for row in read_rows(shared("schema-suite.jsonl")):
         tools, key = [{"name": "f", "parameters": row["parameters"]}], next(iter(row["parameters"]["properties"]))
-        text = rng.choice([f"⟦f{{{key}:", f'{{"{key}":']) + "".join(rng.choices(pieces, k=8))
-        assert replay(model, tokenizer, [(prompt_of(tokenizer, user("1 'a'")), text, tools, row["parameters"])])[0] >= 1
+        text = rng.choice([f"⟦f{{{key}:", f'{{"{key}":']) + "".join(rng.choices(chunks, k=8))
+        assert (
+            drafted(model, tokenizer, [(prompt_of(tokenizer, user("1 'a'")), text, tools, row["parameters"])])[0] >= 1
+        )
 
 
-def checked(costs, company=1):
-    return costs.worth_checking(Guess.of([7] * 7, [0.6] * 7), room=99, company=company)[1]
+def checked(costs, batch_size=1):
+    return costs.worth_checking(Draft.of([7] * 7, [0.6] * 7), room=99, batch_size=batch_size)[1]
 
 
 @pytest.mark.parametrize(("block_seconds", "count"), [(1.2, 7), (9, 0)])
-def test_guesses_are_checked_only_where_blocks_are_cheap(block_seconds, count):
+def test_drafts_are_checked_only_where_blocks_are_cheap(block_seconds, count):
     costs = MeasuredCosts()
     assert checked(costs) == 0  # it has nothing to compare with yet
-    for guessed in (0, 0, 1, 3, 7, 1, 3, 7):
-        costs.record(1, guessed, block_seconds if guessed else 1)
+    for drafted in (0, 0, 1, 3, 7, 1, 3, 7):
+        costs.record(1, drafted, block_seconds if drafted else 1)
     assert checked(costs) == count
 
 
 def test_one_slow_block_counts_for_nothing_and_two_for_a_while():
     costs, counts = MeasuredCosts(), []
-    for guessed in (0, 0, 7, 7, *[0] * 10):
-        costs.record(1, guessed, 50 if guessed else 1)
+    for drafted in (0, 0, 7, 7, *[0] * 10):
+        costs.record(1, drafted, 50 if drafted else 1)
         counts.append(checked(costs))
     assert (counts[2], counts[3], counts[-1]) == (7, 0, 7)
 
 
-def test_guesses_get_shorter_in_a_pass_that_is_measured_to_be_full():
+def test_drafts_get_shorter_in_a_pass_that_is_measured_to_be_full():
     costs = MeasuredCosts()
-    for company, slope in ((1, 0.02), (8, 0.1)):
-        for guessed in (0, 0, 1, 3, 7, 1, 3, 7):
-            costs.record(company, company * guessed, 1 + slope * company * guessed)
+    for batch_size, slope in ((1, 0.02), (8, 0.1)):
+        for drafted in (0, 0, 1, 3, 7, 1, 3, 7):
+            costs.record(batch_size, batch_size * drafted, 1 + slope * batch_size * drafted)
     assert checked(costs, 8) < checked(costs, 1)
 
 

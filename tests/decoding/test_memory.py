@@ -10,19 +10,18 @@ import torch
 from transformers.utils import is_torchvision_available
 
 from gemma4_hf import Chat, Drafts, PromptCache, build_prompt, stream
-from gemma4_hf.decoding import fallback
-from gemma4_hf.decoding.internals import MASKS_PICTURES_AFTER_CACHE
+from gemma4_hf.core.internals import MASKS_PICTURES_AFTER_CACHE
+from gemma4_hf.decoding import stock_loop
 
-from ..models import SHARED_KV, Turns, counting_reads, multimodal_model, tiny_model
+from ..models import SHARED_KV, Turns, counting_tokens, multimodal_model, tiny_model
 from ..support import user
-from .test_cache import held, picture, turn
-from .test_drafts import PASSAGE, Witness
+from .support import PASSAGE, Witness, held, picture, turn
 
 
 @pytest.mark.parametrize("drafts", [True, False])
-def test_a_long_prompt_is_read_in_pieces(tokenizer, drafts):
+def test_a_long_prompt_is_read_in_chunks(tokenizer, drafts):
     model, script = tiny_model(len(tokenizer), **SHARED_KV), Turns(tokenizer, "So.")
-    with counting_reads(model) as reads:
+    with counting_tokens(model) as reads:
         stream(model, tokenizer, user("x y " * 2500), logits_processor=[script], drafts=drafts).reply  # noqa: B018
     assert max(reads) == 4096 < len(script.prompts[0])
     with torch.no_grad():
@@ -33,20 +32,20 @@ def test_a_long_prompt_is_read_in_pieces(tokenizer, drafts):
 
 def first_scores(model, inputs, **options):
     witness = Witness()
-    with counting_reads(model) as reads:
+    with counting_tokens(model) as reads:
         model.generate(**inputs, logits_processor=[witness.process], max_new_tokens=3, **options)
     return witness.scores, reads
 
 
 @pytest.mark.parametrize("attention", [None, "vision"])
-def test_media_in_pieces_give_the_logits_of_one_pass(processor, attention):
+def test_media_in_chunks_give_the_logits_of_one_pass(processor, attention):
     model = multimodal_model(262_144, use_bidirectional_attention=attention, sliding_window=100)
     text, sound = {"type": "text", "text": PASSAGE * 3}, {"type": "audio", "audio": np.sin(np.arange(4000.0))}
     messages = user([text, picture("red"), text, sound, picture("blue"), text])
     inputs = build_prompt(processor, messages)
     whole, _ = first_scores(model, inputs)
-    pieces, reads = first_scores(model, inputs, custom_generate=Drafts(processor), prefill_chunk_size=70)
-    torch.testing.assert_close(pieces, whole)
+    chunks, reads = first_scores(model, inputs, custom_generate=Drafts(processor), prefill_chunk_size=70)
+    torch.testing.assert_close(chunks, whole)
     script = Turns(processor.tokenizer, "So.")
     stream(model, processor, messages, logits_processor=[script], prefill_chunk_size=30).reply  # noqa: B018
     torch.testing.assert_close(script.scores[0], whole[0][0])
@@ -54,22 +53,22 @@ def test_media_in_pieces_give_the_logits_of_one_pass(processor, attention):
 
 
 @pytest.mark.skipif(not is_torchvision_available(), reason="the video processor needs torchvision")
-def test_a_video_after_a_piece_of_text(processor):
+def test_a_video_after_a_chunk_of_text(processor):
     model = multimodal_model(262_144, use_bidirectional_attention="vision", sliding_window=100)
     video = {"type": "video", "video": [picture(colour)["image"] for colour in ("red", "blue")]}
     inputs = build_prompt(processor, user([{"type": "text", "text": PASSAGE * 6}, video]))
-    pieces, _ = first_scores(model, inputs, custom_generate=Drafts(processor), prefill_chunk_size=70)
-    torch.testing.assert_close(pieces, first_scores(model, inputs)[0])
+    chunks, _ = first_scores(model, inputs, custom_generate=Drafts(processor), prefill_chunk_size=70)
+    torch.testing.assert_close(chunks, first_scores(model, inputs)[0])
 
 
-def test_a_batch_is_read_in_pieces_too(tokenizer, monkeypatch):
-    monkeypatch.setattr(fallback, "PIECE", 24)
+def test_a_batch_is_read_in_chunks_too(tokenizer, monkeypatch):
+    monkeypatch.setattr(stock_loop, "CHUNK", 24)
     model = tiny_model(len(tokenizer), **SHARED_KV)
     inputs = tokenizer([PASSAGE * 2, PASSAGE], padding=True, return_tensors="pt")
-    (whole, _), (pieces, reads) = (
+    (whole, _), (chunks, reads) = (
         first_scores(model, inputs, custom_generate=one) for one in (None, Drafts(tokenizer))
     )
-    torch.testing.assert_close(pieces, whole)
+    torch.testing.assert_close(chunks, whole)
     assert max(reads) == 24
 
 

@@ -9,11 +9,11 @@ import pytest
 import torch
 
 from gemma4_hf import Drafts, PromptCache, build_prompt, stream
-from gemma4_hf.decoding.meeting import Meeting
+from gemma4_hf.decoding.batching.batcher import Batcher
 
-from ..models import SHARED_KV, Script, counting_reads, tiny_model
+from ..models import SHARED_KV, Script, counting_tokens, tiny_model
 from ..support import encode, user
-from .test_drafts import PASSAGE, Witness
+from .support import PASSAGE, Witness
 
 DEADLINE = 120  # seconds, past which it is a deadlock
 
@@ -56,7 +56,7 @@ def scores_of(model, tokenizer, number, *first, **options):
 
 def test_each_turn_gets_the_logits_that_it_would_get_alone(layout, tokenizer):
     alone, start = [scores_of(layout, tokenizer, number) for number in range(4)], Start(4)
-    with counting_reads(layout) as reads:
+    with counting_tokens(layout) as reads:
         shared = at_once(
             lambda number: scores_of(layout, tokenizer, number, start, custom_generate=Drafts(tokenizer)), 4
         )
@@ -70,7 +70,7 @@ def model(tokenizer):
 
 
 def noise(model, tokenizer, number, *first, length=60, **options):
-    """A turn that can't be guessed."""
+    """A turn that can't be drafted."""
     ids = random.Random(number).choices(range(500, len(tokenizer)), k=length)
     options = {"logits_processor": [*first, Script([ids])], "max_new_tokens": length, **options}
     return stream(model, tokenizer, options.pop("messages", user(f"Question {number}")), **options)
@@ -78,7 +78,7 @@ def noise(model, tokenizer, number, *first, length=60, **options):
 
 def test_eight_turns_take_few_more_passes_than_one(model, tokenizer):
     start = Start(8)
-    with counting_reads(model) as reads:
+    with counting_tokens(model) as reads:
         replies = at_once(lambda number: noise(model, tokenizer, number, start).reply, 8)
     assert [reply.completion_tokens for reply in replies] == [60] * 8 and len(reads) <= 110
 
@@ -91,7 +91,7 @@ def test_turns_that_must_not_share(model, tokenizer, way):
         with torch.inference_mode(way == "modes" and bool(number)):
             return noise(model, tokenizer, number, start, length=20, drafts=way == "modes" or way).reply
 
-    with counting_reads(model) as reads:
+    with counting_tokens(model) as reads:
         at_once(work, 2)
     assert len(reads) == 40
 
@@ -129,11 +129,11 @@ def test_the_turns_of_a_shared_pass_that_fails_try_again_alone(model, tokenizer)
 
 
 def test_a_long_prompt_is_read_between_the_steps_of_the_others(model, tokenizer):
-    with counting_reads(model) as reads, noise(model, tokenizer, 0, length=400, stop_loops=False) as running:
+    with counting_tokens(model) as reads, noise(model, tokenizer, 0, length=400, stop_loops=False) as running:
         next(running)
         noise(model, tokenizer, 1, length=1, messages=user("x y " * 2000)).reply  # noqa: B018
-    pieces = [index for index, count in enumerate(reads) if count > 200]
-    assert max(reads) <= 1024 and len(pieces) < pieces[-1] - pieces[0] + 1
+    chunks = [index for index, count in enumerate(reads) if count > 200]
+    assert max(reads) <= 1024 and len(chunks) < chunks[-1] - chunks[0] + 1
 
 
 def test_turns_that_arrive_together_read_their_system_prompt_once(model, tokenizer):
@@ -144,7 +144,7 @@ def test_turns_that_arrive_together_read_their_system_prompt_once(model, tokeniz
             model, tokenizer, number, length=2, messages=[system, *user(str(number))], prompt_cache=cache
         ).reply
 
-    with counting_reads(model) as reads:
+    with counting_tokens(model) as reads:
         replies = at_once(work, 8)
     assert sum(reads) < 1.2 * replies[0].prompt_tokens
 
@@ -189,12 +189,12 @@ def test_a_turn_that_comes_during_a_pass_joins_the_others_and_does_not_alternate
 
     def take_steps(is_late):
         assert not is_late or is_running.wait(10)
-        with meeting.seat() as seat:
+        with batcher.slot() as slot:
             for number in range(1, 9):
-                yield meeting.together(seat, number)
+                yield batcher.together(slot, number)
                 time.sleep(0.005)  # in its hooks
 
-    meeting = Meeting(run)
+    batcher = Batcher(run)
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(list, map(take_steps, [False, True]))) == [list(range(1, 9))] * 2
     assert sizes.count(2) >= 5

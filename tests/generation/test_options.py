@@ -4,9 +4,9 @@ import pytest
 from transformers import pipeline
 
 from gemma4_hf import Chat, Finish, Gemma4Pipeline, stream
-from gemma4_hf.cli.batch_rows import Answerer
-from gemma4_hf.cli.files import Record
+from gemma4_hf.batch.answering import Answerer
 from gemma4_hf.demo import add
+from gemma4_hf.files.records import Record
 
 from ..models import Script
 from ..support import encode, user

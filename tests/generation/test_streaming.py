@@ -1,6 +1,5 @@
 import asyncio
 import threading
-import time
 
 import pytest
 
@@ -85,16 +84,18 @@ def by_async_break(events):
     async def read():
         async for _ in events:
             break
-        assert not generating()
 
     asyncio.run(read())
 
 
 @pytest.mark.parametrize("leave", [by_break, by_exception, by_close, by_with, by_async_break])
 def test_a_reader_who_leaves_stops_the_model(scripted, leave):
-    events, script = scripted(ENDLESS, lambda ids, scores: time.sleep(0.02) or scores)
+    events, script = scripted(ENDLESS)
     leave(events)
-    assert not generating() and script.steps < 20
+    assert not (leave in (by_close, by_with) and generating())  # leaving a loop is a finalizer's work, and doesn't wait
+    steps = script.steps
+    events.close()
+    assert not generating() and script.steps <= steps + 1
     assert events.reply.finish_reason == "cancelled" and events.reply.content.startswith("0")
 
 

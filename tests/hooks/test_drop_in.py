@@ -20,7 +20,7 @@ from gemma4_hf.demo import CHECKPOINT, add
 
 from ..models import Script, allows, generate, tiny_model
 from ..support import NEW_TURN, encode, tool, user
-from .test_together import criteria, processors
+from .support import criteria, processors
 
 
 @pytest.fixture(params=[TextIteratorStreamer, Gemma4Streamer])

@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.slips import EDIT
 from gemma4_hf import ToolCallLogitsProcessor, parse, parse_ids
 
 from ..models import allows, generate
 from ..support import read_rows, shared, tool, typed, unmarked_text, written_call
 
 INTEGER = {"type": "integer"}
+EDIT = tool("edit", ["new", "old", "path"], **{key: {"type": "string"} for key in ("new", "old", "path")})
 both_modes = pytest.mark.parametrize("limits", [True, False], ids=["limits", "shape"])
 
 

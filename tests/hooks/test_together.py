@@ -8,9 +8,6 @@ from torch.overrides import TorchFunctionMode
 from transformers import LogitsProcessorList
 
 from gemma4_hf import (
-    MaxToolCallsCriteria,
-    RepetitionCriteria,
-    ThinkingBudgetLogitsProcessor,
     ToolCallLogitsProcessor,
     TurnEndCriteria,
     parse_ids,
@@ -18,20 +15,7 @@ from gemma4_hf import (
 
 from ..models import DEVICES, diffusion_model, tiny_model
 from ..support import NEW_TURN, encode, g, tool
-
-TOOLS = [tool(required=["a", "b"], a={"enum": ["x", "yy"]}, b={"type": "integer", "minimum": 0, "maximum": 99})]
-THINKING = NEW_TURN + "<|channel>thought\n"
-
-
-def processors(tokenizer):
-    return [
-        ThinkingBudgetLogitsProcessor(4, tokenizer=tokenizer, wrap_up=" So."),
-        ToolCallLogitsProcessor(tokenizer, TOOLS, tool_choice="required"),
-    ]
-
-
-def criteria():
-    return [TurnEndCriteria(), MaxToolCallsCriteria(1), RepetitionCriteria()]
+from .support import THINKING, criteria, processors
 
 
 @pytest.mark.parametrize("device", DEVICES)

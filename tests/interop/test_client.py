@@ -15,31 +15,14 @@ from pydantic_ai.models.openai import OpenAIChatModel
 from pydantic_ai.providers.openai import OpenAIProvider
 
 from gemma4_hf.demo import add
-from gemma4_hf.interop.completions import thoughts
 from gemma4_hf.interop.openai import async_client, client
+from gemma4_hf.serving import thoughts
 
-from ..models import Turns, counting_reads, tiny_model
-from ..support import tool, user
+from ..models import counting_tokens, tiny_model
+from ..support import user
+from .support import ADD, HI, THOUGHT
 
-HI = {"model": "any", "messages": user("Hi")}
-ADD = {"type": "function", "function": {**tool("add", a={"type": "integer", "maximum": 5}), "strict": True}}
-THOUGHT = "<|channel>thought\nHm.<channel|>"
-
-
-@pytest.fixture(autouse=True)
-def no_sockets(monkeypatch):
-    for name in ("OPENAI_BASE_URL", "HTTP_PROXY", "ALL_PROXY"):
-        monkeypatch.setenv(name, "http://127.0.0.1:9")
-    monkeypatch.setattr("socket.socket.connect", lambda *_: pytest.fail("a socket was opened"))
-
-
-@pytest.fixture
-def scripted(model, tokenizer):
-    def scripted(*turns, make=client, **options):
-        script = Turns(tokenizer, *turns)
-        return make(model, tokenizer, logits_processor=[script], **options), script
-
-    return scripted
+pytestmark = pytest.mark.usefixtures("no_sockets")
 
 
 @pytest.mark.parametrize("choice", ["auto", "required", {"type": "function", "function": {"name": "add"}}])
@@ -128,7 +111,7 @@ def test_a_loop_is_read_once_and_gets_its_thoughts_back(scripted, model, tokeniz
     monkeypatch.setattr(thoughts, "_MOST_CHARACTERS", room)
     local, script = scripted(*[THOUGHT + "⟦add{a:1}⟧<|tool_response>"] * 8, thinking=True, drafts=False)
     messages = user("Add them. " * 20)
-    with counting_reads(model) as reads:
+    with counting_tokens(model) as reads:
         for _ in range(8):
             completion = local.chat.completions.create(model="", messages=messages, tools=[ADD])
             (call,) = completion.choices[0].message.tool_calls

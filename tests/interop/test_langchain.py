@@ -11,8 +11,8 @@ from langchain_tests.integration_tests import ChatModelIntegrationTests
 from langchain_tests.unit_tests import ChatModelUnitTests
 from transformers import AutoTokenizer
 
+from gemma4_hf.core.internals import prompt_length
 from gemma4_hf.demo import CHECKPOINT, add
-from gemma4_hf.hooks.caller import prompt_length
 from gemma4_hf.interop.langchain import ChatGemma4
 
 from ..models import Script, Turns, tiny_model
@@ -78,7 +78,7 @@ def test_a_thought_calls_and_a_call_that_was_cut_off(scripted, tokenizer, versio
     bound = chat.bind_tools([add])
     message = functools.reduce(operator.add, bound.stream("Hi")) if is_stream else bound.invoke("Hi")
     assert [block["reasoning"] for block in message.content_blocks if block["type"] == "reasoning"] == ["Hm, so."]
-    assert [call["args"]["a"] for call in message.tool_calls] == [1, 3] and len(message.invalid_tool_calls) == 1
+    assert not message.tool_calls and len(message.invalid_tool_calls) == 1
 
 
 def test_an_agent_loop(scripted, tokenizer):

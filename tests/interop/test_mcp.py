@@ -12,8 +12,7 @@ import pytest
 from gemma4_hf import Chat
 from gemma4_hf.interop.mcp import mcp_tools
 
-from ..chat.conftest import ASK, results
-from ..cli.conftest import command  # noqa: F401
+from ..chat.support import ASK, results
 from ..models import Turns
 
 SERVER = [sys.executable, str(Path(__file__).with_name("mcp_server.py"))]
@@ -88,7 +87,7 @@ def test_a_server_that_does_not_start(server):
 
 
 @pytest.mark.parametrize("server", [" ".join(SERVER), "servers.json"])
-def test_the_command_line(command, server):  # noqa: F811
+def test_the_command_line(command, server):
     Path("servers.json").write_text(json.dumps({"mcpServers": {"a": {"command": SERVER[0], "args": SERVER[1:]}}}))
     result = command("chat", "--model", "demo", "--mcp", server, "--tools", "tools.py")
     assert "Two tools are named 'add'" in result.err

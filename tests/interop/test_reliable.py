@@ -19,14 +19,16 @@ from pydantic import BaseModel
 from transformers import pipeline
 
 from gemma4_hf import Gemma4Pipeline, PromptCache, stream
+from gemma4_hf.core.internals import prompt_length
 from gemma4_hf.demo import add
-from gemma4_hf.hooks.caller import prompt_length
 from gemma4_hf.interop.langchain import ChatGemma4
 from gemma4_hf.interop.openai import async_client, client
 
-from ..models import Script, Turns, counting_reads
+from ..models import Script, Turns, counting_tokens
 from ..support import encode, user
-from .test_client import ADD, HI, no_sockets, scripted  # noqa: F401
+from .support import ADD, HI
+
+pytestmark = pytest.mark.usefixtures("no_sockets")
 
 ASK = "<|tool_response>"
 GOOD, BAD = "⟦add{a:1}⟧" + ASK, "⟦add{a:1,000}⟧" + ASK
@@ -47,7 +49,7 @@ def calls_of(completion, choice=0):
 
 @both_ways
 @pytest.mark.parametrize(("failed", "told"), [(BAD, "key:value"), ("⟦add{a:9}⟧", "maximum"), ("add(a=x)", "as text")])
-def test_a_failed_call_is_written_again(scripted, tokenizer, is_stream, failed, told):  # noqa: F811
+def test_a_failed_call_is_written_again(scripted, tokenizer, is_stream, failed, told):
     local, script = scripted(failed, failed, GOOD)
     completion = complete(local, is_stream, tools=[ADD])
     assert (calls_of(completion), completion.choices[0].finish_reason) == ([{"a": 1}], "tool_calls")
@@ -57,17 +59,41 @@ def test_a_failed_call_is_written_again(scripted, tokenizer, is_stream, failed, 
 
 
 @both_ways
-def test_after_two_more_tries_it_is_an_error(scripted, is_stream):  # noqa: F811
+def test_after_two_more_tries_it_is_an_error(scripted, is_stream):
     with pytest.raises(openai.APIError, match="no valid call in 3 tries") as raised:
         complete(scripted(BAD, BAD, BAD)[0], is_stream, tools=[ADD])
     assert raised.value.code == "invalid_tool_call"
 
 
+ONE, TWO = "⟦add{a:1}⟧", "⟦add{a:2}⟧"
+
+
 @both_ways
-@pytest.mark.parametrize("again", ["⟦add{a:2}⟧", "⟦add{a:1}⟧⟦add{a:2}⟧"])
-def test_a_valid_call_beside_a_failed_one_is_given_once(scripted, is_stream, again):  # noqa: F811
-    completion = complete(scripted("So.⟦add{a:1}⟧" + BAD, "Oh." + again + ASK)[0], is_stream, tools=[ADD])
-    assert (calls_of(completion), completion.choices[0].message.content) == ([{"a": 1}, {"a": 2}], "So.\n\nOh.")
+@pytest.mark.parametrize(
+    ("tries", "calls", "content"),
+    [
+        (["So.⟦add{a:1,000}⟧" + TWO, "So." + ONE + TWO], [1, 2], "So."),
+        (["So." + ONE + BAD, "Oh." + TWO], [2], "So.\n\nOh."),
+        (["So." + ONE + BAD, BAD, "So. Again." + TWO + ONE], [2, 1], "So. Again."),
+        (["So then." + ONE + BAD, "So" + ONE], [1], "So then."),
+        ([ONE + BAD, "I can't."], [], "I can't."),
+        (["No way to tell." + ONE + BAD, "No"], [], "No way to tell.\n\nNo"),
+    ],
+)
+def test_only_the_last_try_is_delivered_and_no_text_twice(scripted, tokenizer, is_stream, tries, calls, content):
+    local, script = scripted(*tries)
+    completion = complete(local, is_stream, tools=[ADD])
+    assert (calls_of(completion), completion.choices[0].message.content) == ([{"a": a} for a in calls], content)
+    assert "None of these calls was run" in tokenizer.decode(script.prompts[1])
+    assert completion.choices[0].finish_reason == ("tool_calls" if calls else "stop")
+    if not is_stream:
+        assert len(getattr(completion.choices[0], "invalid_calls", ())) == (0 if calls else 1)
+
+
+@both_ways
+def test_a_valid_call_is_never_delivered_beside_a_bad_one(scripted, is_stream):
+    with pytest.raises(openai.APIError, match="no valid call"):
+        complete(scripted(*[ONE + BAD] * 3)[0], is_stream, tools=[ADD])
 
 
 def test_each_of_several_choices_is_put_right(model, tokenizer):
@@ -94,7 +120,7 @@ def test_a_blank_turn_after_a_result_is_taken_up_again(model, tokenizer, is_stre
 
 
 @pytest.mark.parametrize("version", ["v2", "v5", "v10"])
-def test_a_finished_message_is_continued_only_on_request(scripted, tokenizer, use_template, version):  # noqa: F811
+def test_a_finished_message_is_continued_only_on_request(scripted, tokenizer, use_template, version):
     use_template(version)
     local, script = scripted('{"a":1}', " And you?")
     complete(local, False, messages=FINISHED, response_format={"type": "json_object"})
@@ -132,7 +158,7 @@ def test_the_fields_of_other_servers(model, tokenizer):
 
 
 @both_ways
-def test_openai_agents(scripted, is_stream):  # noqa: F811
+def test_openai_agents(scripted, is_stream):
     local, _ = scripted("⟦add{a:1,000}⟧" + ASK, "⟦add{a:1,b:2}⟧" + ASK, "Three.", make=async_client)
     agents.set_tracing_disabled(True)
     engine = agents.OpenAIChatCompletionsModel("gemma-4", openai_client=local)
@@ -219,14 +245,14 @@ def test_a_seed_gives_the_same_text_alone_and_in_company(model, tokenizer):
     def text(seed):
         return complete(local, False, seed=seed, temperature=1).choices[0].message.content
 
-    with ThreadPoolExecutor(8) as pool, counting_reads(model) as reads:
+    with ThreadPoolExecutor(8) as pool, counting_tokens(model) as reads:
         together = list(pool.map(text, range(8)))
     assert together == list(map(text, range(8))) and len(set(together)) == 8 and len(reads) < 8 * 30 * 0.75
 
 
 def test_a_client_may_share_a_cache_or_have_none(model, tokenizer):
     def read(cache):
-        with counting_reads(model) as reads:
+        with counting_tokens(model) as reads:
             complete(client(model, tokenizer, prompt_cache=cache), False, max_tokens=1)
         return sum(reads)
 

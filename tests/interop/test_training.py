@@ -10,7 +10,7 @@ from transformers import AutoTokenizer, pipeline
 from trl import GRPOConfig, GRPOTrainer
 
 from gemma4_hf import build_examples, with_parsing
-from gemma4_hf.hooks.caller import prompt_length
+from gemma4_hf.core.internals import prompt_length
 
 from ..models import Script, tiny_model
 from ..support import NEW_TURN, encode, g, google_template, tool, user

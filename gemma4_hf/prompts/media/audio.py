@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ...tools.extras import require
+from ...core.extras import require
+from .encoded import data_url, is_encoded, read_bytes
 from .images import as_array
-from .sources import data_url, is_encoded, read_bytes
 
 RATE = 16_000
 LONGEST = 30  # seconds

@@ -6,12 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...tools.extras import require
-from .sources import data_url, is_encoded, read_bytes
-
-
-def is_picture(value: Any) -> bool:
-    return hasattr(value, "getbands") and hasattr(value, "convert")
+from ...core.extras import require
+from ...core.json_values import is_picture
+from .encoded import data_url, is_encoded, read_bytes
 
 
 def load_image(source: Any) -> Any:

@@ -5,9 +5,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from ...tools.hints import Tokenizer
+from ...core.types import Tokenizer
 from ..parts import Part
-from .parts import load, source_of
+from .capture import load, source_of
 
 
 def fill_in_images(parts: list[Part], images: Any) -> None:
@@ -51,10 +51,10 @@ def _settings(processor: Tokenizer, parts: list[Part], given: Mapping[str, Any])
     for place in (settings, settings.get("audio_kwargs", {})):
         place.pop("sampling_rate", None)  # all audio has the model's rate by now
     if videos := [part["video"] for part in parts if part["type"] == "video"]:
-        if getattr(processor, "video_processor", None) is None:
+        if (reader := getattr(processor, "video_processor", None)) is None:
             raise ValueError("This processor takes no video. Install torchvision, and load it with AutoProcessor.")
         place = settings.get("videos_kwargs", settings)
-        wanted = place.get("num_frames") or settings.get("num_frames") or processor.video_processor.num_frames
+        wanted = place.get("num_frames") or settings.get("num_frames") or reader.num_frames
         if all(not isinstance(video, str) and len(video) <= wanted for video in videos) and "fps" not in place:
             place.setdefault("do_sample_frames", False)  # it refuses to pick more frames than there are
     return settings

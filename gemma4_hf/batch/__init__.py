@@ -1,0 +1,1 @@
+"""Answering a file of rows, in a run that can resume."""

@@ -1,0 +1,142 @@
+"""What has to be known of a model, whatever wraps it."""
+
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakSet
+
+import torch
+
+from .internals import is_drafter
+from .types import Kwargs, Model, Tokenizer
+
+# With each of these, generate() chooses tokens in a loop other than its plain one.
+_OTHER_LOOPS = (
+    "prompt_lookup_num_tokens", "assistant_early_exit", "use_mtp", "token_healing", "penalty_alpha", "dola_layers",
+)  # fmt: skip
+# Adapters that only change weights. Others, such as prompt tuning, add positions or look at the whole prompt.
+_WEIGHT_ADAPTERS = {"LORA", "ADALORA", "IA3", "LOHA", "LOKR", "OFT", "BOFT", "VERA", "LN_TUNING", "TRAINABLE_TOKENS"}
+_warned: WeakSet[Model] = WeakSet()
+
+
+def setting(model: Model, given: Kwargs, name: str) -> Any:
+    """The value that `generate()` would use, given these arguments."""
+    configs = (given.get("generation_config"), model.generation_config)
+    values = (given.get(name), *(getattr(config, name, None) for config in configs))
+    return next((value for value in values if value is not None), None)
+
+
+def is_diffusion(model: Model) -> bool:
+    return hasattr(model.config, "canvas_length")
+
+
+def uses_plain_loop(model: Model, given: Kwargs) -> bool:
+    """Whether tokens are picked or sampled one at a time. Google's drafter counts, since our loop takes it over."""
+    assistant = given.get("assistant_model")
+    if is_diffusion(model) or not (assistant is None or is_drafter(assistant)):
+        return False
+    if any(setting(model, given, name) not in (None, False) for name in _OTHER_LOOPS):
+        return False
+    return (setting(model, given, "num_beams") or 1) == 1 and setting(model, given, "cache_implementation") != "paged"
+
+
+def decodes_plainly(model: Model, given: Kwargs) -> bool:
+    return not obstacle_to_our_loop(model, given)
+
+
+def obstacle_to_our_loop(model: Model, given: Kwargs) -> str | None:
+    """Our loop decodes one sequence, a token at a time, on a growing cache that holds just what its ids say."""
+    if not uses_plain_loop(model, given):
+        return "these options choose another of transformers' loops"
+    if setting(model, given, "use_cache") is False:
+        return "use_cache is False"
+    if given.get("synced_gpus"):
+        return "synced_gpus is set"
+    if (kind := setting(model, given, "cache_implementation")) not in (None, "dynamic", "hybrid"):
+        return f"a {kind} cache can't take back a wrong draft"
+    if (setting(model, given, "num_return_sequences") or 1) > 1:
+        return "several sequences are returned"
+    for adapter in getattr(model, "peft_config", {}).values():
+        if adapter.peft_type.value not in _WEIGHT_ADAPTERS or getattr(adapter, "alora_invocation_tokens", None):
+            return "an adapter does more than change weights"
+    return None
+
+
+def warn_of_training_mode(model: Model) -> None:
+    """Once for each model. An adapter that was added later may be in that mode by itself."""
+    layers = model.modules() if hasattr(model, "peft_config") else ()
+    has_dropout = any(isinstance(layer, torch.nn.Dropout) and layer.training and layer.p for layer in layers)
+    inner = model.get_base_model() if hasattr(model, "get_base_model") else model
+    if (inner.training or has_dropout) and inner not in _warned:
+        _warned.add(inner)
+        warnings.warn(
+            "The model is in training mode, as a Trainer leaves it, so any dropout is on while it generates. "
+            "Call model.eval() first.",
+            stacklevel=2,
+        )
+
+
+def is_patched(model: Model) -> bool:
+    """unsloth replaces `generate`, and has it use one static cache that belongs to the model."""
+    return hasattr(model, "_old_generate")
+
+
+class Observer:
+    """A forward pre-hook of our own, which changes nothing, and sees only the passes of the thread that made it."""
+
+    def __init__(self, observe: Callable[[torch.nn.Module, tuple[torch.Tensor, ...]], object]) -> None:
+        self._observe, self._thread = observe, threading.get_ident()
+
+    def __call__(self, layer: torch.nn.Module, arguments: tuple[torch.Tensor, ...]) -> None:
+        if threading.get_ident() == self._thread:
+            self._observe(layer, arguments)
+
+
+def runs_only_its_own_code(model: Model) -> bool:
+    """Whether no hook, replaced `forward` or subclass of tensor gets to see the tensors inside a pass."""
+    dispatch = torch.Tensor.__torch_dispatch__
+    return all(type(weight).__torch_dispatch__ is dispatch for weight in model.parameters()) and not any(
+        layer._forward_hooks
+        or not all(isinstance(hook, Observer) for hook in list(layer._forward_pre_hooks.values()))
+        or vars(layer).keys() & {"forward", "_compiled_call_impl"}
+        for layer in model.modules()
+    )
+
+
+def input_device(model: Model) -> torch.device:
+    """An offloaded model says `meta`, and moves its inputs to where each layer runs."""
+    return torch.device("cpu") if model.device.type == "meta" else model.device
+
+
+def to_model(inputs: Kwargs, model: Model) -> dict[str, Any]:
+    def moved(tensor: torch.Tensor) -> torch.Tensor:
+        return tensor.to(input_device(model), model.dtype if tensor.is_floating_point() else None)
+
+    return {name: moved(value) if torch.is_tensor(value) else value for name, value in inputs.items()}
+
+
+class PromptTooLong(ValueError):
+    """The prompt doesn't fit the model's context or `max_context_tokens`, even with all that can be left out gone."""
+
+
+def context_of(model: Model) -> int:
+    return int(model.config.get_text_config().max_position_embeddings)
+
+
+def check_length(length: int, model: Model) -> None:
+    if length > context_of(model):
+        raise PromptTooLong(
+            f"The prompt has {length} tokens, but the model's context holds {context_of(model)}. "
+            "Shorten it, or leave out old messages."
+        )
+
+
+def modalities_of(model: Model, tokenizer: Tokenizer) -> list[str]:
+    """The kinds of media that this model and its processor can both take."""
+    needs = {"image": ("vision_config", "image_processor"), "audio": ("audio_config", "feature_extractor")}
+    return [
+        kind
+        for kind, (tower, runner) in needs.items()
+        if getattr(model.config, tower, None) and getattr(tokenizer, runner, None)
+    ]

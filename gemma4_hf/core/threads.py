@@ -1,0 +1,81 @@
+"""Threads that neither hold up the end of the program nor abort it, and state that survives a fork.
+
+Our threads are daemons, so that nobody waits for a turn that has no reader. But a daemon that is inside torch when the
+interpreter ends aborts the process. So at exit each one is cancelled, and given time to finish its forward pass.
+"""
+
+import atexit
+import os
+import threading
+from collections.abc import Callable
+from contextvars import copy_context
+from typing import Protocol
+from weakref import WeakSet
+
+_LONGEST_PASS = 60  # seconds
+_running: dict[threading.Thread, Callable[[], object]] = {}
+
+
+def start_thread(work: Callable[[], object], name: str, cancel: Callable[[], object]) -> threading.Thread:
+    """It sees the caller's `contextvars`."""
+
+    def run() -> None:
+        try:
+            work()
+        finally:
+            _running.pop(threading.current_thread(), None)
+
+    thread = threading.Thread(target=copy_context().run, args=(run,), name=name, daemon=True)
+    _running[thread] = cancel
+    thread.start()
+    return thread
+
+
+@atexit.register
+def _end_threads() -> None:
+    running = _running.copy()
+    for cancel in running.values():
+        cancel()
+    for thread in running:
+        if thread.is_alive():
+            thread.join(_LONGEST_PASS)
+
+
+class _Resettable(Protocol):
+    def _reset_threads(self) -> None:
+        """Make its locks anew, and forget what other threads were doing."""
+
+
+_resettable: WeakSet[_Resettable] = WeakSet()
+
+
+def reset_after_fork(thing: _Resettable) -> None:
+    """Now, and in each forked child, which has none of the parent's other threads."""
+    thing._reset_threads()
+    _resettable.add(thing)
+
+
+def _after_fork() -> None:
+    _running.clear()
+    for thing in list(_resettable):
+        thing._reset_threads()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+class ForkSafeLock:
+    """A re-entrant lock that is free in a forked child."""
+
+    def __init__(self) -> None:
+        reset_after_fork(self)
+
+    def _reset_threads(self) -> None:
+        self._lock = threading.RLock()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()

@@ -1,0 +1,1 @@
+"""Keeping the KV cache of earlier prompts."""

@@ -1,0 +1,1 @@
+"""Reading users' tables and lists, as people and spreadsheets save them."""

@@ -1,0 +1,1 @@
+"""Schemas to token masks, for constrained decoding."""

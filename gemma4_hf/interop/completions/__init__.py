@@ -1,1 +1,0 @@
-"""Chat completions in this process, for the OpenAI client and LangChain alike."""

@@ -1,0 +1,1 @@
+"""Chat completions, for the in-process client, LangChain and the server alike."""

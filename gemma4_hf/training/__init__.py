@@ -1,0 +1,1 @@
+"""From a dataset to training rows, and to a score."""
