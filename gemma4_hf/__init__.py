@@ -46,6 +46,7 @@ __all__ = [
     "TurnEndCriteria",
     "build_examples",
     "build_prompt",
+    "fuse_norms",
     "load",
     "parse",
     "parse_ids",
@@ -68,6 +69,7 @@ _LAZY = {
     "TurnEndCriteria": "hooks.criteria",
     "build_examples": "training.examples",
     "build_prompt": "prompts.build",
+    "fuse_norms": "loading.norms",
     "load": "loading.checkpoints",
     "show": "display.views",
     "stream": "generation.streaming",
@@ -85,6 +87,7 @@ if TYPE_CHECKING:
     from .hooks.thinking import ThinkingBudgetLogitsProcessor
     from .hooks.tool_calls import ToolCallLogitsProcessor
     from .loading.checkpoints import load
+    from .loading.norms import fuse_norms
     from .pipelines import Gemma4Pipeline, with_parsing
     from .prompts.build import build_prompt
     from .training.examples import build_examples

@@ -8,6 +8,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from gemma4_hf.demo import CHECKPOINT
 
 from .models import multimodal_model, processor_for, tiny_model
+from .pretended_devices import accelerator, gpus, pytest_pyfunc_call  # noqa: F401
 from .stand_in import save_stand_in, save_tokenizer
 from .support import google_template
 

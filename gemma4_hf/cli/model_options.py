@@ -21,7 +21,7 @@ class Checkpoint:
     def load(self, device: Any = None) -> tuple[Model, Tokenizer, dict[str, Any]]:
         """With the options of generation that go with it. `device` is the one that a launcher gave this process."""
         given = {"dtype": self.dtype, "device_map": self.device_map or (None if device is None else {"": device})}
-        options = {name: value for name, value in given.items() if value}
+        options: dict[str, Any] = {name: value for name, value in given.items() if value}
         import transformers
 
         if self.name == TOY or not sys.stderr.isatty():

@@ -56,10 +56,12 @@ def free_on(device: torch.device) -> int:
     return int(backend.mem_get_info(device)[0] + backend.memory_reserved(device) - backend.memory_allocated(device))
 
 
-ADVICE = (
-    "The model ran out of memory. Try a shorter prompt, a smaller prefill_chunk_size or max_new_tokens, "
-    "fewer turns at a time, or load(..., bits=4)."
-)
+def advice_for(model: Model) -> str:
+    smaller = "a smaller model" if getattr(model, "is_quantized", False) else "load(..., bits=4)"
+    return (
+        "The model ran out of memory. Try a shorter prompt, a smaller prefill_chunk_size or max_new_tokens, "
+        f"fewer turns at a time, or {smaller}."
+    )
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -163,7 +163,7 @@ def _generate_or_retry(
                 cache._drop_states()
             memory.release(error)
             if not may_retry or streamer.has_streamed:
-                raise torch.OutOfMemoryError(f"{memory.ADVICE} torch said: {error}") from error
+                raise torch.OutOfMemoryError(f"{memory.advice_for(model)} torch said: {error}") from error
         log.warning("The model ran out of memory. The prompt cache was emptied, and the turn is tried again.")
         may_retry, streamer.next_tokens_are_prompt = False, True
         if is_ours:
