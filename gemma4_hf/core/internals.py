@@ -80,6 +80,11 @@ def attention_of(model: Model) -> str:
     return str(model.config.get_text_config()._attn_implementation)
 
 
+def set_has_adapter(model: Model, has_adapter: bool) -> None:
+    """What transformers' own `disable_adapters()`, `save_pretrained()` and so on go by."""
+    model.__dict__["_hf_peft_config_loaded"] = has_adapter
+
+
 def is_drafter(assistant: object) -> bool:
     """One of Google's, which reads the model's own keys and values. transformers tells them by name too."""
     return type(assistant).__name__.startswith(("Gemma4Assistant", "Gemma4UnifiedAssistant"))

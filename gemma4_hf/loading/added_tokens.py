@@ -41,7 +41,7 @@ def resize_vocabulary(model: Model, size: int, restored: Collection[str]) -> Non
         config.vocab_size_per_layer_input = size
     for module in model.modules():
         if "vocab_size" in vars(module):
-            module.vocab_size = size
+            module.__dict__["vocab_size"] = size
 
 
 @torch.no_grad()

@@ -177,7 +177,7 @@ def _load_tokenizer(own: _Repository, base: _Repository, as_processor: bool) -> 
 
     has_processor = as_processor and (own is base or own.file("processor_config.json", "preprocessor_config.json"))
     reader: Any = transformers.AutoProcessor if has_processor else transformers.AutoTokenizer
-    tokenizer = reader.from_pretrained(own.name, **own.options)
+    tokenizer: Tokenizer = reader.from_pretrained(own.name, **own.options)
     if as_processor and not has_processor:
         processor: Any = transformers.AutoProcessor.from_pretrained(base.name, **base.options)
         processor.tokenizer, processor.chat_template = tokenizer, tokenizer.chat_template or processor.chat_template

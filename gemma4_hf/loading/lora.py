@@ -9,7 +9,7 @@ name just those places. A weight with no place, or a place with no weight, is an
 import re
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import peft
 import torch
@@ -17,6 +17,7 @@ from peft.mapping import PEFT_TYPE_TO_PREFIX_MAPPING
 from peft.tuners.tuners_utils import BaseTunerLayer
 from peft.utils.other import AuxiliaryTrainingWrapper, get_pattern_key
 
+from ..core.internals import set_has_adapter
 from ..core.types import Model
 from .added_tokens import EMBEDDINGS, HEAD, resize_vocabulary
 
@@ -56,7 +57,7 @@ class Adapter:
         if self.merge:
             _merge(model, wrapper)
         else:
-            model._hf_peft_config_loaded = True  # for transformers' own disable_adapters(), save_pretrained() and so on
+            set_has_adapter(model, True)
         model.eval()
 
     def _fit_vocabulary(self, model: Model, weights: Weights) -> None:
@@ -82,7 +83,7 @@ def _remove_adapter(model: Model) -> None:
             elif isinstance(child, AuxiliaryTrainingWrapper):
                 setattr(parent, name, child.original_module)
     model.__dict__.pop("peft_config", None)
-    model._hf_peft_config_loaded = False
+    set_has_adapter(model, False)
 
 
 def _find_places(model: Model, saved: Weights) -> tuple[Weights, dict[str, str]]:
@@ -179,7 +180,7 @@ def _inject(model: Model, config: Any, weights: Weights) -> Any:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*tie_word_embeddings")  # advice for training
-            wrapper = peft.PeftModel(model, config, autocast_adapter_dtype=is_float32)
+            wrapper = peft.PeftModel(cast(torch.nn.Module, model), config, autocast_adapter_dtype=is_float32)
         _leave_meta(model, of_base)
         prefixed = {_PEFT_PREFIX + key: value for key, value in weights.items()}
         result: Any = peft.set_peft_model_state_dict(wrapper, prefixed)
@@ -201,10 +202,10 @@ def _inject(model: Model, config: Any, weights: Weights) -> Any:
     return wrapper
 
 
-def _leave_meta(model: Model, of_base: dict[int, torch.Tensor]) -> None:
+def _leave_meta(model: Model, of_base: dict[int, torch.nn.Parameter]) -> None:
     """peft puts an adapter where its layer's weight is, which for an offloaded layer is nowhere."""
     for layer in model.modules():
-        if hasattr(layer, "base_layer") and (hook := getattr(layer.get_base_layer(), "_hf_hook", None)):
+        if hook := getattr(getattr(layer, "base_layer", None), "_hf_hook", None):
             for part in layer.modules():
                 for name, weight in part.named_parameters(recurse=False):
                     if weight.is_meta and id(weight) not in of_base:

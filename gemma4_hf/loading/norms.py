@@ -6,7 +6,7 @@ dicts, optimizers, hooks and adapters are untouched, and so is every other model
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 
@@ -14,17 +14,16 @@ from ..core.log import log
 from ..core.types import Model
 
 _STOCK_NORMS = ("Gemma4RMSNorm", "Gemma4UnifiedRMSNorm", "DiffusionGemmaRMSNorm")
-_Model = TypeVar("_Model", bound=torch.nn.Module)
 
 
-def fuse_norms(model: _Model) -> _Model:
+def fuse_norms(model: Model) -> Model:
     """Make each RMSNorm of the text model one kernel, in place, and return the model. `load()` does this itself.
 
     The fused norm is first compared with transformers' on the model's device and in its dtype. Where they differ by
     more than rounding, the norms stay as they are and a warning is logged. A norm that another library has replaced is
     left alone.
     """
-    if not isinstance(model, torch.nn.Module) or not hasattr(model, "get_decoder"):
+    if not hasattr(model, "get_decoder"):
         raise TypeError(f"fuse_norms() takes a Gemma 4 model, not {type(model).__name__}.")
     agrees: Callable[..., bool] = cache(_agrees_with_stock)
     for norm, device, dtype in _placed_norms(model):

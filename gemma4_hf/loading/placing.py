@@ -47,7 +47,7 @@ def load_placed(
     if is_split and method_of(settings) == BITSANDBYTES:
         _allow_cpu(options, config, settings)
 
-    model = loader.from_pretrained(source, **options)
+    model: Model = loader.from_pretrained(source, **options)
     if getattr(model, "is_loaded_in_8bit", False):
         quantization.silence_casts()
     if is_split:
@@ -150,7 +150,7 @@ def _look_up_on_host(model: Model, device_map: DeviceMap) -> None:
     table.register_forward_pre_hook(_ids_to_host)
     table.register_forward_hook(partial(_rows_to, device))
     # With "cpu" in the map, peft would offload the table again. With one entry, a Trainer would move it to the GPU.
-    model.hf_device_map = dict.fromkeys(device_map, device)
+    model.__dict__["hf_device_map"] = dict.fromkeys(device_map, device)
 
 
 def _ids_to_host(table: Any, inputs: tuple[torch.Tensor]) -> torch.Tensor:

@@ -64,7 +64,7 @@ def config_for(bits: int) -> Any:
 def outline_of(loader: Any, config: Any, dtype: torch.dtype, settings: Settings) -> Model:
     """The model on `meta`, to be measured. Google's mobile checkpoints have packed layers of their own."""
     with torch.device("meta"):
-        outline = loader.from_config(copy.deepcopy(config), dtype=dtype)
+        outline: Model = loader.from_config(copy.deepcopy(config), dtype=dtype)
         if method_of(settings) == MOBILE_QAT and AutoHfQuantizer.supports_quant_method(settings):
             AutoHfQuantizer.from_config(dict(settings), pre_quantized=True).preprocess_model(outline)
     return outline
