@@ -1,13 +1,14 @@
-"""Right, wrong and raised, on the project's cases and on edits with a slip put in."""
+"""Right, wrong and raised, on the project's cases, on real slips, and on calls that hold pieces of real files."""
 
 import json
+import sysconfig
 from collections import Counter
 from pathlib import Path
 
 from gemma4_hf import parse
+from tests.parsing.real_text import EDIT, WRITE, library_code, slipped_edits, twice_slipped_edits, well_formed_writes
 
 from .measuring import read_rows, table
-from .slips import EDIT, slipped_edits, twice_slipped_edits
 
 CASES = Path(__file__).parent.parent / "tests" / "cases.jsonl"
 
@@ -36,10 +37,30 @@ def accuracy(tokenizer, data: Path) -> None:
     _tally(f"{len(rows)} cases", parsers, rows)
     unmarked = read_rows(data / "unmarked.jsonl")
     _tally(f"{len(unmarked)} real calls with no marker", parsers, list(map(_unmarked_row, unmarked)))
-    for slips, edits in (("a slip", slipped_edits), ("two slips", twice_slipped_edits)):
-        for title, tools in (("with", [{"type": "function", "function": EDIT}]), ("without", None)):
-            rows = [_as_row(text, "edit", meant, tools) for text, meant in edits(1000)]
-            _tally(f"1,000 edits with {slips} put in, {title} `tools`", parsers, rows)
+    real = read_rows(data / "slips.jsonl")
+    for kind, has_reading in (("one reading", True), ("none", False)):
+        chosen = [row for row in real if (row["arguments"] is not None) == has_reading]
+        rows = [_as_row(row["text"], row["name"], row["arguments"], row["tools"]) for row in chosen]
+        _tally(f"{len(rows)} calls of real models with {kind}", parsers, rows)
+    markdown = [path for path in _installed("*.dist-info/METADATA") if b"text/markdown" in path.read_bytes()]
+    edited = [library_code(), library_code(), markdown]
+    written = [library_code(), _installed("**/*.js"), _installed("**/*.json")]
+    for kind, spec, calls in (
+        ("well-formed calls", WRITE, well_formed_writes(18_000, written)),
+        ("edits with a slip put in", EDIT, slipped_edits(1000, edited)),
+        ("edits with two slips put in", EDIT, twice_slipped_edits(1000, edited)),
+    ):
+        calls = list(calls)
+        for title, tools in (("with", [{"type": "function", "function": spec}]), ("without", None)):
+            rows = [_as_row(text, spec["name"], meant, tools) for text, meant in calls]
+            _tally(f"{len(rows):,} {kind}, {title} `tools`", parsers, rows)
+
+
+def _installed(pattern: str) -> list[Path]:
+    """Files of the installed packages, but for those that are too large to read over and over."""
+    return sorted(
+        path for path in Path(sysconfig.get_path("purelib")).glob(pattern) if 0 < path.stat().st_size < 500_000
+    )
 
 
 def _as_row(text: str, name: str, meant: dict | None, tools) -> dict:

@@ -1,6 +1,5 @@
 """The names of vLLM's offline Gemma 4 helpers, over our parser. Values keep their types, where vLLM makes strings."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,7 +23,6 @@ from ..parsing.turn import Turn, discard
 
 __all__ = ["has_tool_response_tag", "is_reasoning_end", "parse_output", "parse_thinking_output", "parse_tool_calls"]
 
-_MAY_OPEN_CALL = re.compile(r"(?<=\s)(?:c|\Z)|<")
 _SAYS_REASONING_ENDED = {THOUGHT_END.id: True, CALL.id: True, THOUGHT.id: False, TURN.id: False, RESPONSE.id: False}
 
 
@@ -33,7 +31,7 @@ def parse_thinking_output(text: str) -> dict[str, Any]:
     before, marker, calls = text.partition(CALL)
     # A call that lost its opener is part of the answer here, so its other markers must stay too.
     pieces = [str(piece) if piece is DELIMITER or piece is CALL_END else piece for piece in split_markers(before)]
-    reply = _read(Turn, pieces, strict=True)
+    reply = _read(pieces, CallRules(strict=True))
     if not marker or reply.raw != before or reply.raw.endswith(tuple(ENDS_OUTPUT)):
         return {"thinking": reply.reasoning, "answer": reply.content}
     markup = split_markers(marker + calls)
@@ -51,7 +49,7 @@ def parse_tool_calls(text: str, *, strict: bool = False) -> list[dict[str, Any]]
     reply = parse(text)
     calls = [call for call in reply.tool_calls if MISSING_OPEN_MARKER not in call.repairs]
     if not strict and CALL not in reply.raw:
-        calls = _read(_LooseTurn, split_markers(text), strict=False).tool_calls
+        calls = _read(split_markers(text), CallRules(anywhere=True)).tool_calls
     return [{"name": call.name, "arguments": call.arguments} for call in calls]
 
 
@@ -66,22 +64,7 @@ def is_reasoning_end(input_ids: Sequence[int]) -> bool:
     return next((verdict for verdict in verdicts if verdict is not None), False)
 
 
-def _read(kind: type[Turn], pieces: list[str], strict: bool) -> Reply:
-    turn = kind(discard, guess_prompt(pieces), None, CallRules(strict))
+def _read(pieces: list[str], rules: CallRules) -> Reply:
+    turn = Turn(discard, guess_prompt(pieces), None, rules)
     turn.feed(pieces)
     return turn.finish(from_ids=False)
-
-
-class _LooseTurn(Turn):
-    """Looks for an unmarked call after any whitespace and at any `<`, as if a line began there."""
-
-    def _mid_line(self, text: str) -> str:
-        found = _MAY_OPEN_CALL.search(text, 1)
-        end = found.start() if found else len(text)
-        self._state = self._line_start if found else self._next_text
-        self._write(text[:end])
-        return text[end:]
-
-    def _next_text(self, text: str) -> str:
-        self._state = self._line_start if text.startswith("<") else self._mid_line
-        return text

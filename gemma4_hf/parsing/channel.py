@@ -1,7 +1,41 @@
-"""The reasoning or the content of a turn, trimmed as it streams."""
+"""The reasoning or the content of a turn, trimmed as it streams and kept small.
+
+In a long turn an object, or even a pointer, for each token would outweigh the text. So equal deltas share one event,
+and lists of short strings are joined now and then.
+"""
+
+from collections.abc import Callable
+from typing import Generic, TypeVar
 
 from .events import ContentDelta, Emit, ReasoningDelta
-from .memory import DeltaCache
+from .markers import Marker
+
+_Delta = TypeVar("_Delta")
+PACK_EVERY = 1024  # tokens or chunks
+SHORT = 64
+
+
+class DeltaCache(dict[str, _Delta], Generic[_Delta]):
+    """One event for each distinct short text. A long queue of new ones would set off full garbage collections."""
+
+    def __init__(self, make: Callable[[str], _Delta]) -> None:
+        self._make = make
+
+    def __missing__(self, text: str) -> _Delta:
+        event = self._make(text)
+        if len(text) < SHORT:
+            self[text] = event
+        return event
+
+
+def pack(*texts: list[str], keep_markers: bool = False) -> None:
+    """Join the short strings at the end of each list, without copying the long ones before them."""
+    for parts in texts:
+        start = len(parts)
+        while start and len(parts[start - 1]) < SHORT and not (keep_markers and type(parts[start - 1]) is Marker):
+            start -= 1
+        if start < len(parts):
+            parts[start:] = ["".join(parts[start:])]
 
 
 class Channel:

@@ -49,10 +49,11 @@ class StoppingChannel(Channel):
         if self._has_stopped:
             return None
         text = self._unsure + text if self.started or self._unsure else text.lstrip()
-        found = [(text.index(stop) + len(stop), -len(stop)) for stop in self._stop_strings if stop in text]
+        found = [(text.index(stop) + len(stop), text.index(stop)) for stop in self._stop_strings if stop in text]
         if found:
             self._has_stopped, self._unsure = True, ""
-            super().write(text[: sum(min(found))])
+            _, start_of_first_to_end = min(found)
+            super().write(text[:start_of_first_to_end])
             return self._on_stop()
         start = self._find_start(text)
         self._unsure = start[0] if start else ""

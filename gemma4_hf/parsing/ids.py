@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterable
 
+from .channel import PACK_EVERY
 from .endings import Endings
 from .markers import PAD, Marker
-from .memory import PACK_EVERY
 from .turn import Turn
 from .vocabulary import IdDecoder, Vocabulary
 
@@ -42,7 +42,8 @@ class IdReader:
                 self.echo(piece)
             turn.feed_token(piece)
             return
-        turn.tokens -= piece is PAD
+        if piece is PAD:
+            turn.tokens -= 1
         pieces = self._decoder.decode(token_id)
         self.echo_all(pieces)
         turn.feed(pieces)

@@ -5,11 +5,11 @@ from typing import Any
 from ..core.types import Tokenizer
 from ..tools.tool import Tool, ToolSpecs, read_tools
 from .calls.call import CallRules
+from .channel import PACK_EVERY
 from .endings import Endings
 from .events import Event
 from .ids import IdReader
 from .markers import PAD, TURN, split_markers, split_unfinished_marker
-from .memory import PACK_EVERY
 from .prompt import Prompt, guess_prompt, prompt_end, read_prompt
 from .reply import Reply
 from .turn import Turn, discard
@@ -132,9 +132,10 @@ def parse_ids(
     pieces = [piece if isinstance(piece, str) else "\ufffd" for piece in map(vocabulary.__getitem__, known)]
     if end := prompt_end(pieces):
         given = [] if isinstance(prompt, str | None) else _as_ids(prompt)
-        end = (
-            len(given) if given and ids[: len(given)] == given else end + 2 * (pieces[end - 1] is TURN)
-        )  # and "model\n"
+        if given and ids[: len(given)] == given:
+            end = len(given)
+        elif pieces[end - 1] is TURN:
+            end += 2  # "model" and the newline
         prompt, ids = known[:end], ids[end:]
     start = guess_prompt(pieces) if prompt is None else as_prompt(prompt, vocabulary)
     return read_ids(ids, vocabulary, start, read_tools(tools), endings, CallRules(strict))

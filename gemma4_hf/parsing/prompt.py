@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from itertools import takewhile
 
+from ..tools.schemas import Schema
 from .markers import (
     BOS,
     BOUNDARIES,
@@ -21,13 +22,15 @@ from .markers import (
 )
 
 _DECLARATION = "declaration:"
-_keys = re.compile(r"[{,]([\w.-]+):(?=\{)").findall
+_DEEPEST_SCHEMA = 32
+_brackets = re.compile(r"(?:^|(?<=[][{},]))([^][{},]*)([][{}])").findall
+_Node = dict[str, "_Node"]
 
 
 @dataclass(frozen=True, slots=True)
 class Prompt:
     prefill: tuple[str, ...] = ()  # the pieces of the model's turn that are already written
-    declared: dict[str, frozenset[str]] | None = None  # each tool's name and keys, if the prompt is whole
+    declared: dict[str, Schema] | None = None  # each tool's keys, without their types, if the prompt is whole
     tokens: int | None = None
 
 
@@ -56,7 +59,7 @@ def prompt_end(pieces: list[str]) -> int:
 def guess_prompt(output: list[str]) -> Prompt:
     """For want of a prompt: an output that closes a thought without opening one began inside it."""
     in_call = in_string = False
-    for piece in output:
+    for index, piece in enumerate(output):
         if not isinstance(piece, Marker):
             continue
         if piece in ENDS_OUTPUT:
@@ -66,7 +69,8 @@ def guess_prompt(output: list[str]) -> Prompt:
         elif piece is CALL:
             in_call = True
         elif not in_string and (piece is THOUGHT or piece is THOUGHT_END):
-            return Prompt(prefill=(THOUGHT, LABEL) if piece is THOUGHT_END else ())
+            opens = piece is THOUGHT or "".join(_text_run(output, index + 1)).startswith(f"{LABEL}\n")
+            return Prompt(prefill=() if opens else (THOUGHT, LABEL))
     return Prompt()
 
 
@@ -81,15 +85,42 @@ def _prefill(pieces: list[str]) -> tuple[str, ...]:
     return (text, *pieces[start + len(header) :]) if role == "model" else ()
 
 
-def _declared(pieces: list[str]) -> dict[str, frozenset[str]]:
+def _declared(pieces: list[str]) -> dict[str, Schema]:
     declared = {}
     for start in (index + 1 for index, piece in enumerate(pieces) if piece is TOOL):
         following = (pieces[index] for index in range(start, len(pieces)))
         text = "".join(takewhile(lambda piece: piece is DELIMITER or not isinstance(piece, Marker), following))
         if text.startswith(_DECLARATION):
-            name = text.removeprefix(_DECLARATION).partition("{")[0]
-            declared[name] = frozenset(_keys(text)) - {"parameters", "properties"}
+            name, _, body = text.removeprefix(_DECLARATION).partition("{")
+            declared[name] = _schema_of(_outline(body).get("parameters", {}))
     return declared
+
+
+def _outline(declaration: str) -> _Node:
+    """What is in brackets, by its key, and the strings in each list. Commas are ignored: templates misplace them."""
+    root: _Node = {}
+    nested = [(root, "{")]
+    for index, part in enumerate(declaration.split(DELIMITER)):
+        if index % 2:
+            if nested[-1][1] == "[":
+                nested[-1][0][part] = {}
+            continue
+        for key, bracket in _brackets(part):
+            if bracket in "{[":
+                nested.append((nested[-1][0].setdefault(key.strip().removesuffix(":"), {}), bracket))
+            elif len(nested) > 1:
+                nested.pop()
+    return root
+
+
+def _schema_of(node: _Node, depth: int = 0) -> Schema:
+    if not node or depth > _DEEPEST_SCHEMA:
+        return {}
+    return {
+        "properties": {key: _schema_of(part, depth + 1) for key, part in node.get("properties", {}).items()},
+        "required": list(node.get("required", ())),
+        "items": _schema_of(node.get("items", {}), depth + 1),
+    }
 
 
 def _text_run(pieces: list[str], start: int) -> list[str]:

@@ -1,34 +1,82 @@
 """The state machine for one turn: which text is thought, which is answer, and where calls begin.
 
-It keeps the five guarantees of docs/format.md. Each state is a method that takes text and returns what it
-left for the next state. Text that can't be placed yet waits in `_held`, until more text or a marker settles it.
+A turn is always in one `State`. A marker, or what some text turns out to be, is a `Cue`, and `TRANSITIONS` says where
+each cue leads. The usual way through is:
+
+    START --<|channel>--> LABEL --thought--> MORE_LABELS --text--> THOUGHT --<channel|>--> START
+    START --text--> ANSWER --<|tool_call>--> CALL --<tool_call|>--> ANSWER --<|tool_response>--> ENDED
+
+Each state has a reader, which takes text and returns what it leaves for the next state. The answer's text goes on to
+`Answer`, which watches it for calls with no marker, and a call's text to `Call`. Text whose meaning is open is held
+until more text or a marker settles it, and so the reply never depends on how the output was cut into chunks.
 """
 
-import re
 from collections.abc import Callable, Iterable
+from enum import Enum, auto
 
 from ..tools.shapes import Shape
 from ..tools.tool import Tool
-from . import foreign
-from .calls.call import Call, CallRules
-from .calls.faults import BARE_STRING, PARENTHESES
-from .channel import Channel
+from .answer import Answer
+from .calls.call import Call, CallRules, Calls
+from .channel import Channel, pack
 from .endings import StoppingChannel
-from .events import ContentDelta, Emit, Finish, ReasoningDelta, ToolCallError
-from .markers import CALL, ENDS_OUTPUT, LABEL, PAD, THOUGHT, THOUGHT_END, Marker
-from .memory import pack
+from .events import ContentDelta, Emit, Finish, ReasoningDelta
+from .markers import CALL, ENDS_OUTPUT, LABEL, PAD, RESPONSE, THOUGHT, THOUGHT_END, Marker
 from .prompt import Prompt
 from .reply import FinishReason, InvalidCall, Reply, ToolCall
-from .unmarked import Fences, Opening
-from .whole_answer import REASON, Declared, WholeAnswer
 
-_State = Callable[[str], str | None]
+
+class State(Enum):
+    START = auto()  # at the start or after a thought, where a label may come with no opener
+    UNOPENED = auto()  # after such a label, where only the next marker tells thought from answer
+    STRAY_CLOSER = auto()  # after a <channel|> that closed nothing, and may stand for an opener
+    LABEL = auto()  # after <|channel>
+    MORE_LABELS = auto()  # after the label, which a model may repeat
+    THOUGHT = auto()
+    ANSWER = auto()
+    CALL = auto()
+    # The turn is over:
+    ENDED = auto()  # by an end marker, or right after a call
+    STOPPED = auto()  # at a stop string, or at what follows the only call allowed
+    RAN_OUT = auto()  # in the answer, with no end marker
+    CUT_OFF = auto()  # in a thought or a call, with no end marker
+
+
+class Cue(Enum):
+    OPENER = auto()  # <|channel>
+    CLOSER = auto()  # <channel|>
+    LABEL = auto()  # the word `thought`
+    TEXT = auto()  # any other text
+    CLOSER_AHEAD = auto()  # the text that was held is followed by <channel|>
+    CALL_BEGINS = auto()
+    CALL_ENDS = auto()
+    END = auto()  # an end marker, or the output is over right after a call
+    STOP = auto()
+    NO_MORE = auto()  # the output is over otherwise
+
+
+_OVER = {Cue.END: State.ENDED, Cue.STOP: State.STOPPED}
+_ANYWHERE = {**_OVER, Cue.OPENER: State.LABEL, Cue.CALL_BEGINS: State.CALL}
+_IN_THOUGHT = {**_ANYWHERE, Cue.CLOSER: State.START, Cue.NO_MORE: State.CUT_OFF}
+_OUTSIDE_THOUGHT = {**_ANYWHERE, Cue.CLOSER: State.STRAY_CLOSER, Cue.NO_MORE: State.RAN_OUT}
+
+# Nothing leads out of a state that isn't listed: the turn is over.
+TRANSITIONS: dict[State, dict[Cue, State]] = {
+    State.START: {**_OUTSIDE_THOUGHT, Cue.LABEL: State.UNOPENED, Cue.TEXT: State.ANSWER},
+    State.UNOPENED: {**_OVER, Cue.CLOSER_AHEAD: State.MORE_LABELS, Cue.TEXT: State.ANSWER},
+    State.STRAY_CLOSER: {**_OUTSIDE_THOUGHT, Cue.LABEL: State.MORE_LABELS, Cue.TEXT: State.ANSWER},
+    State.LABEL: {**_IN_THOUGHT, Cue.LABEL: State.MORE_LABELS, Cue.TEXT: State.THOUGHT},
+    State.MORE_LABELS: {**_IN_THOUGHT, Cue.LABEL: State.MORE_LABELS, Cue.TEXT: State.THOUGHT},
+    State.THOUGHT: _IN_THOUGHT,
+    State.ANSWER: _OUTSIDE_THOUGHT,
+    State.CALL: {**_OVER, Cue.CALL_ENDS: State.ANSWER, Cue.NO_MORE: State.CUT_OFF},
+}
+_THINKING = (State.LABEL, State.MORE_LABELS, State.THOUGHT)
 _LABEL_LINE = LABEL + "\n"
-_find_line_that_may_open_call = re.compile(r"\n(?=[c<`]|\Z)").search
-# States slice off what they have read, which stays linear only if the text is short.
-_BLOCK = 16_384
+# Readers slice off what they have read, which stays linear only if the text is short.
+_LONGEST_CHUNK = 16_384
 # A call with no marker may end anywhere, and whatever it was given past its end is read again.
-_UNMARKED_BLOCK = 64
+_LONGEST_UNMARKED_CHUNK = 64
 
 
 def discard(_: object) -> None:
@@ -46,58 +94,41 @@ class Turn:
         stop_strings: tuple[str, ...] = (),
     ) -> None:
         self.ended = False
-        self.has_stopped = False  # at a stop string
-        self._ran_out = False  # padding came in place of an end marker
         self.final: Reply | None = None
         self.tokens = 0  # counted by whoever feeds ids
-        self.call: Call | None = None
-        self._prompt_tokens = prompt.tokens
-        self._emit: Emit = discard
-        self._row = row
-        self._rules, strict = rules, rules.strict
-        self._shapes = {tool.name: Shape([tool.parameters], tool.parameters, typed=not strict) for tool in tools or ()}
-        self._declared: Declared | None = {}
-        self._reasoning = Channel(ReasoningDelta, discard, row)
-        self._content = Channel(ContentDelta, discard, row)
-        if stop_strings:
-            self._content = StoppingChannel(discard, row, stop_strings, self._stop)
-        self._fences = Fences()
-        self._state: _State = self._blank
-        self._state_after_call: _State = self._blank
-        self._in_thought = False
-        self._held: list[str] = []
-        self._closing_tags: tuple[str, ...] = ()
-        self._block_closer = self._block_ending = ""  # of a block that may hold a call in a foreign syntax
-        self._whole_answer: WholeAnswer | None = None  # while the answer may be a call
-        self._has_answered = False
+        self._state = State.START
+        self._reader = _READERS[State.START]
+        self._held: list[str] = []  # what may be a label, and what follows one that had no opener
         self._raw: list[str] = []
-        self._calls: list[ToolCall | InvalidCall] = []
-        self._started_calls = 0
-        self._just_after_call = self._cut_off = False
-        self._resume(prompt.prefill, emit)
-        if not strict:
-            given = {name: shape.keys for name, shape in self._shapes.items()}
-            self._declared = prompt.declared if tools is None else given
+        self._emit, self._row, self._prompt_tokens = emit, row, prompt.tokens
+        shapes = _shapes_of(prompt, tools, rules)
+        content = Channel(ContentDelta, discard, row)
+        if stop_strings:
+            content = StoppingChannel(discard, row, stop_strings, lambda: self._move(Cue.STOP))
+        self._reasoning = Channel(ReasoningDelta, discard, row)
+        self._calls = Calls(discard, row, shapes or {}, rules)
+        self._answer = Answer(content, self._calls)
+        self._resume(prompt.prefill)
+        if not rules.strict:
+            self._answer.declared = shapes
 
-    def _resume(self, prefill: Iterable[str], emit: Emit) -> None:
+    def _resume(self, prefill: Iterable[str]) -> None:
         """Read the prefill in silence, and keep only the state it leads to."""
         self.feed(prefill)
-        if self._state != self._label:
-            self._settle(None)
-        open_call, self.call = self.call, None
-        if not self._in_thought:
+        while self._is_holding and self._state is not State.LABEL:  # a label that is begun may still be finished
+            self._settle(None, by_marker=False)
+        open_call, content = self._calls.current, self._answer.content
+        if self._state not in _THINKING:
             self._reasoning.start_part()
-            if not (self._content.started or self._calls):
-                self._state = self._start
-        self._emit = emit
-        self._reasoning.restart(emit)
-        self._content.restart(emit)
-        self._calls.clear()
-        self._started_calls = 0
-        self._just_after_call = False
+        if self._state is State.ANSWER and not (content.started or self._calls.results):
+            self._enter(State.START)
+        for part in (self._reasoning, content, self._calls):
+            part.restart(self._emit)
+        self._answer.is_after_call = False
         if open_call:
-            if open_call.pieces[0] is not CALL:
-                self._enter_call(marked=True).begin_under_shared_marker()
+            self._move(Cue.CALL_ENDS)
+            if open_call.pieces[:1] != [CALL]:
+                self._begin_call(shares_marker=True)
             self.feed(open_call.pieces)
         self._raw.clear()
 
@@ -105,39 +136,45 @@ class Turn:
         for piece in pieces:
             if self.ended:
                 return
-            self._raw.append(piece)
-            if type(piece) is Marker:
-                self._read_marker(piece)
-            else:
-                self._read_text(piece)
-        if self.call:
-            self.call.flush()
+            if piece is not PAD:  # it only fills a batch, and a row must read the same as it would alone
+                self._raw.append(piece)
+            self._read(piece)
+        if self._calls.current:
+            self._calls.current.flush()
 
     def feed_token(self, text: str) -> None:
         """`feed` for one short piece of ordinary text, in a turn that has not ended."""
         self._raw.append(text)
-        if self.call and self.call.read_in_string(text):
+        calls = self._calls
+        if calls.current and calls.current.read_in_string(text):
             return
-        rest = self._state(text)
-        if rest:
-            self._read_text(rest)
-        if self.call:
-            self.call.flush()
+        if rest := self._reader(self, text):
+            self._read(rest)
+        if calls.current:
+            calls.current.flush()
 
-    def pack(self) -> None:
-        """Shrink what is kept of a long turn. For whoever feeds it in small pieces, to call now and then."""
-        pack(self._raw, self._reasoning.sent, self._content.sent, self._fences.unread)
-        if self.call:
-            self.call.pack()
+    def end_with(self, spelling: str) -> None:
+        """An end token that is none of Gemma's."""
+        self._raw.append(spelling)
+        self._end(by_marker=True)
 
     def finish(self, from_ids: bool) -> Reply:
         """The output is over: settle what was held, and emit `Finish`, once."""
         if not self.final:
             self._end(by_marker=False)
             self.final = self._reply(self._finish_reason(from_ids), from_ids)
-            self.ended = True
             self._emit(Finish(self.final, self._row))
         return self.final
+
+    def pack(self) -> None:
+        """Shrink what is kept of a long turn. For whoever feeds it in small pieces, to call now and then."""
+        pack(self._raw, self._reasoning.sent, self._answer.content.sent, self._answer.written.unread)
+        if self._calls.current:
+            self._calls.current.pack()
+
+    @property
+    def has_stopped(self) -> bool:
+        return self._state is State.STOPPED
 
     @property
     def reply(self) -> Reply:
@@ -146,9 +183,9 @@ class Turn:
     def _reply(self, finish_reason: FinishReason | None, from_ids: bool) -> Reply:
         return Reply(
             self._reasoning.text or None,
-            self._content.text,
-            [call for call in self._calls if isinstance(call, ToolCall)],
-            [call for call in self._calls if isinstance(call, InvalidCall)],
+            self._answer.content.text,
+            [call for call in self._calls.results if isinstance(call, ToolCall)],
+            [call for call in self._calls.results if isinstance(call, InvalidCall)],
             finish_reason,
             "".join(self._raw),
             prompt_tokens=self._prompt_tokens,
@@ -157,290 +194,190 @@ class Turn:
 
     def _finish_reason(self, from_ids: bool) -> FinishReason:
         # Text often comes with its end marker stripped. Ids don't.
-        is_closed = self.ended and not self._ran_out
-        if not is_closed and (self._in_thought or self._cut_off or (from_ids and not self._just_after_call)):
+        if self._state is State.CUT_OFF or (self._state is State.RAN_OUT and from_ids):
             return "length"
-        return "tool_calls" if any(isinstance(call, ToolCall) for call in self._calls) else "stop"
+        return "tool_calls" if any(isinstance(call, ToolCall) for call in self._calls.results) else "stop"
 
-    def _end(self, by_marker: bool) -> None:
-        self._settle(None)
-        if self._whole_answer:
-            self._judge_whole_answer(self._whole_answer, is_whole=True, by_marker=by_marker)
-            self._settle(None)
-        while call := self.call:
-            call.end(by_marker)
-            self._cut_off = call.cut_off
-            self._read_text(self._leave_call(call))
-            self._settle(None)
-        self._content.release()
+    # Moving between states
 
-    def end_with(self, spelling: str) -> None:
-        """An end token that is none of Gemma's."""
-        self._raw.append(spelling)
-        self._end(by_marker=True)
-        self.ended = True
+    def _move(self, cue: Cue) -> None:
+        if not self.ended:
+            self._enter(TRANSITIONS[self._state][cue])
 
-    def _stop(self) -> None:
-        self.ended = self.has_stopped = True
+    def _enter(self, state: State) -> None:
+        if self._state in _THINKING and state not in _THINKING:
+            self._answer.after_thought()
+        self._state, self._reader = state, _READERS.get(state, Turn._ignore)
+        self.ended = state not in TRANSITIONS
 
-    def _read_text(self, text: str) -> None:
-        if len(text) > _BLOCK:
-            for start in range(0, len(text), _BLOCK):
-                self._read_text(text[start : start + _BLOCK])
-            return
-        rest: str | None = text
-        while rest and not self.has_stopped:
-            rest = self._state(rest)
+    def _read(self, piece: str) -> None:
+        if type(piece) is Marker:
+            return self._read_marker(piece)
+        for start in range(0, len(piece), _LONGEST_CHUNK):
+            rest: str | None = piece[start : start + _LONGEST_CHUNK]
+            while rest:
+                rest = self._reader(self, rest)
 
     def _read_marker(self, marker: Marker) -> None:
         if marker in ENDS_OUTPUT:
-            self._end(by_marker=marker is not PAD)
-            self.ended = True
-            if marker is PAD:  # it only fills a batch, and a row must read the same as it would alone
-                self._ran_out = not self.has_stopped
-                self._raw.pop()
-            return
-        if self._held:
-            self._settle(marker)
-        if answer := self._whole_answer:
-            if answer.takes(marker):
+            return self._end(by_marker=marker is not PAD, wants_result=marker is RESPONSE)
+        # What was held, or came after a call, may turn out to hold another call, which then gets the marker.
+        while not self.ended:
+            if call := self._calls.current:
+                call.read_marker(marker)
+                if not call.result:
+                    return
+                self._leave_call(call)
+                self._read(call.leftover)
+            elif self._answer.takes(marker):
                 return
-            self._judge_whole_answer(answer, is_whole=False, by_marker=True)
-            self._settle(marker)
-        # The text after a call, once reread, may hold another call that lost its marker.
-        while call := self.call:
-            call.read_marker(marker)
-            if not call.result:
-                return
-            self._read_text(self._leave_call(call))
-            self._settle(marker)
+            elif self._is_holding:
+                self._settle(marker, by_marker=True)
+            else:
+                return self._follow_marker(marker)
+
+    def _follow_marker(self, marker: Marker) -> None:
         if marker is THOUGHT:
             self._reasoning.start_part()
-            self._in_thought, self._state = True, self._label
-        elif self._in_thought and (marker is THOUGHT_END or marker is CALL):
-            self._in_thought = self._just_after_call = False
-            self._state = self._blank
-        if marker is CALL and not self._is_past_its_call():
-            self._enter_call(marked=True)
+            self._move(Cue.OPENER)
+        elif marker is THOUGHT_END:
+            self._move(Cue.CLOSER)
+        elif marker is CALL:
+            self._begin_call()
+        elif self._state not in _THINKING:
+            self._answer.note_stray(marker)
 
-    def _settle(self, marker: Marker | None) -> None:
-        """Place the held text, now that a marker or the end shows that it won't grow."""
-        if not self._held:
-            return
-        text = self._take_held()
-        if self._in_thought:
-            self._state = self._thought
-        elif self._state == self._unopened and marker is THOUGHT_END:
-            self._in_thought, self._state = True, self._more_labels
-        elif self._state == self._unopened:
-            self._state = self._blank
-        elif self._state == self._start and text == LABEL and marker is THOUGHT_END:
-            self._state, text = self._blank, ""
-        elif self._state == self._in_block:
-            self._leave_block(text)
-            text = ""
-        elif text in self._closing_tags:
-            self._closing_tags, text = (), ""
+    def _end(self, by_marker: bool, wants_result: bool = False) -> None:
+        while not self.ended:
+            if call := self._calls.current:
+                call.end(by_marker)
+                if call.cut_off and not by_marker:
+                    self._move(Cue.NO_MORE)
+                self._leave_call(call)
+                self._read(call.leftover)
+            elif self._is_holding:
+                self._settle(None, by_marker)
+            else:
+                is_thinking = self._state in _THINKING
+                if wants_result and not is_thinking:
+                    self._answer.report_call_at_end()
+                self._move(Cue.END if by_marker or (self._answer.is_after_call and not is_thinking) else Cue.NO_MORE)
+        self._answer.content.release()
+
+    @property
+    def _is_holding(self) -> bool:
+        return bool(self._held) or self._answer.is_holding
+
+    def _settle(self, marker: Marker | None, by_marker: bool) -> None:
+        """Place some held text, now that a marker or the end shows that it won't grow."""
+        if self._held:
+            self._settle_label(self._take_held(), marker)
         else:
-            self._state, self._has_answered = self._mid_line, True
-        self._read_text(text)
-        self._settle(marker)
+            for piece in self._answer.settle(at_end=marker is None, by_marker=by_marker):
+                self._read(piece)
+
+    def _settle_label(self, text: str, marker: Marker | None) -> None:
+        if self._state is State.UNOPENED and marker is THOUGHT_END:
+            self._reasoning.start_part()
+            self._move(Cue.CLOSER_AHEAD)
+        elif self._state in _THINKING or not (text == LABEL and marker is THOUGHT_END):
+            is_first = not (self._reasoning.sent or self._answer.content.started)
+            if self._state is State.UNOPENED and is_first:  # later on, it may be the answer's own first word
+                text = text.removeprefix(_LABEL_LINE)
+            self._move(Cue.TEXT)
+        else:
+            return  # the label of an empty thought
+        self._read(text)
 
     def _take_held(self, more: str = "") -> str:
         text = "".join(self._held) + more
         self._held.clear()
         return text
 
-    # Thoughts
+    # Calls
 
-    def _start(self, text: str) -> str | None:
+    def _begin_call(self, shares_marker: bool = False) -> None:
+        if self._calls.results and self._calls.rules.only_one:
+            return self._move(Cue.STOP)
+        self._move(Cue.CALL_BEGINS)
+        self._answer.before_call()
+        self._calls.current = self._calls.new(marked=True)
+        if shares_marker:
+            self._calls.current.begin_under_shared_marker()
+
+    def _leave_call(self, call: Call) -> None:
+        self._calls.current = None
+        self._move(Cue.CALL_ENDS)
+        self._answer.after_call(call)
+        if call.shares_marker:
+            self._begin_call(shares_marker=True)
+
+    # The readers
+
+    def _read_possible_label(self, text: str) -> str | None:
         text = self._take_held(text)
-        if text.startswith(_LABEL_LINE):
-            self._state = self._unopened
-            self._held.append(text.removeprefix(_LABEL_LINE))
-        elif _LABEL_LINE.startswith(text):
-            self._held.append(text)
-        else:
-            self._state = self._blank
-            return text
-        return None
-
-    def _unopened(self, text: str) -> None:
-        """After a label with no opener, only the next marker tells thought from answer."""
-        self._held.append(text)
-
-    def _label(self, text: str) -> str | None:
-        return self._drop_label(LABEL, text)
-
-    def _more_labels(self, text: str) -> str | None:
-        return self._drop_label(_LABEL_LINE, text)
-
-    def _drop_label(self, label: str, text: str) -> str | None:
-        text = self._take_held(text).lstrip()
+        if self._state in _THINKING:
+            text = text.lstrip()
+        label = LABEL if self._state is State.LABEL else _LABEL_LINE
         if text.startswith(label):
-            self._state = self._more_labels
-            return text.removeprefix(label)
+            if self._state is State.STRAY_CLOSER:
+                self._reasoning.start_part()
+            self._move(Cue.LABEL)
+            return text if self._state is State.UNOPENED else text.removeprefix(label)
         if not label.startswith(text):
-            self._state = self._thought
+            self._move(Cue.TEXT)
             return text
         if text:
             self._held.append(text)
         return None
 
-    def _thought(self, text: str) -> None:
+    def _read_unopened(self, text: str) -> None:
+        self._held.append(text)
+
+    def _read_thought(self, text: str) -> None:
         self._reasoning.write(text)
 
-    # The answer
-
-    def _blank(self, text: str) -> str:
-        """At the start, or after a thought or call: whitespace here doesn't count as indentation."""
-        rest = text.lstrip()
-        self._write(text.removesuffix(rest))
-        if rest:
-            self._state = self._line_start
+    def _read_answer(self, text: str) -> str | None:
+        calls = self._calls
+        if calls.results and calls.rules.only_one and not text.isspace():
+            self._move(Cue.STOP)
+            return None
+        rest = self._answer.read(text)
+        if calls.current:
+            self._move(Cue.CALL_BEGINS)
         return rest
 
-    def _line_start(self, text: str) -> str | None:
-        if self._is_past_its_call():
-            return None
-        line = self._take_held(text)
-        opening = Opening(line, self._declared) if self._declared is None or self._declared else None
-        if opening and (opening.name or opening.possible) and not self._fences.is_open():
-            if opening.possible:
-                self._held.append(line)
-                return None
-            self._enter_call(marked=False).begin_unmarked(opening.text, opening.name)
-            self._closing_tags = opening.closing_tags
-            return line.removeprefix(opening.text)
-        if self._declared and line[0] in "`<" and not self._fences.is_open():
-            if closer := foreign.closer_of_block(line):
-                self._block_closer, self._block_ending, self._state = closer, "", self._in_block
-                return line
-            if foreign.may_open_block(line):
-                self._held.append(line)
-                return None
-        for tag in self._closing_tags:
-            if line.startswith(tag):
-                self._closing_tags, self._state = (), self._blank
-                return line.removeprefix(tag)
-        if any(tag.startswith(line) for tag in self._closing_tags):
-            self._held.append(line)
-            return None
-        self._closing_tags, self._state = (), self._mid_line
-        if self._declared and not (self._has_answered or self._calls or self._content.started):
-            self._whole_answer, self._state = WholeAnswer(self._declared), self._in_whole_answer
-        self._has_answered = True
-        return line
-
-    def _mid_line(self, text: str) -> str | None:
-        if self._just_after_call and not text.isspace():
-            self._just_after_call = False
-        if "\n" in text and (line := _find_line_that_may_open_call(text)):
-            self._write(text[: line.end()])
-            self._state = self._line_start
-            return text[line.end() :]
-        self._write(text)
-        return None
-
-    def _write(self, text: str) -> None:
-        self._fences.unread.append(text)
-        self._content.write(text)
-
-    def _in_block(self, text: str) -> str | None:
-        recent, closer = self._block_ending + text, self._block_closer
-        if closer not in recent:
-            self._block_ending = recent[1 - len(closer) :]
-            self._held.append(text)
-            return None
-        rest = recent.partition(closer)[2]
-        self._leave_block(self._take_held(text.removesuffix(rest)))
-        return rest
-
-    def _leave_block(self, block: str) -> None:
-        self._state = self._mid_line
-        if call := foreign.read_block(block, self._declared or ()):
-            self._report(call)
-        else:
-            self._just_after_call = False
-            self._write(block)
-
-    def _report(self, call: InvalidCall) -> None:
-        self._calls.append(call)
-        self._just_after_call = True
-        self._emit(ToolCallError(None, call, self._row))
-
-    def _in_whole_answer(self, text: str) -> None:
-        assert self._whole_answer
-        if not self._whole_answer.add(text):
-            self._read_as_prose(self._whole_answer)
-
-    def _judge_whole_answer(self, answer: WholeAnswer, is_whole: bool, by_marker: bool) -> None:
-        verdict = answer.verdict(is_whole)
-        if verdict == "call" and self._is_readable(answer, by_marker):
-            self._whole_answer = None
-            self._enter_call(marked=False).begin_unmarked(answer.opening, answer.name)
-            self._reread(answer.arguments)
-        elif verdict == "prose" or (verdict == "call" and not answer.is_plainly_an_attempt):
-            self._read_as_prose(answer)
-        else:
-            self._whole_answer, self._state = None, self._blank
-            self._report(InvalidCall("".join(answer.pieces).rstrip(), REASON, answer.name.removeprefix("call:")))
-            self._just_after_call = by_marker or not is_whole
-
-    def _is_readable(self, answer: WholeAnswer, by_marker: bool) -> bool:
-        """Tried in silence, since the events of a call can't be taken back. In Python, a bare word is a variable."""
-        trial = Turn(discard, Prompt(), None, CallRules())
-        trial._shapes, trial._declared = self._shapes, {}
-        trial._enter_call(marked=False).begin_unmarked(answer.opening, answer.name)
-        trial._reread(answer.arguments)
-        trial._end(by_marker)
-        reply = trial.reply
-        is_one_call = len(reply.tool_calls) == 1 and not (reply.invalid_calls or reply.content)
-        return is_one_call and not {PARENTHESES, BARE_STRING} <= set(reply.tool_calls[0].repairs)
-
-    def _read_as_prose(self, answer: WholeAnswer) -> None:
-        self._whole_answer, self._state = None, self._mid_line
-        self._reread(answer.pieces)
-
-    def _reread(self, pieces: list[str]) -> None:
-        for piece in pieces:
-            if type(piece) is Marker:
-                self._read_marker(piece)
-            else:
-                self._read_text(piece)
-
-    # Calls
-
-    def _is_past_its_call(self) -> bool:
-        """Where only one call is allowed, the turn ends as soon as anything follows it."""
-        if self._rules.only_one and self._calls:
-            self._stop()
-        return self.has_stopped
-
-    def _enter_call(self, marked: bool) -> Call:
-        self._content.release()
-        self.call = Call(self._emit, self._row, self._started_calls, self._shapes, self._rules, marked)
-        self._closing_tags = ()
-        is_mid_line = self._state == self._mid_line and not self._rules.only_one
-        self._state_after_call = self._mid_line if is_mid_line else self._blank
-        self._state = self._in_call if marked else self._in_unmarked_call
-        return self.call
-
-    def _in_call(self, text: str) -> str | None:
-        call = self.call
+    def _read_call(self, text: str) -> str:
+        call, rest = self._calls.current, ""
         assert call
+        if not call.marked:
+            text, rest = text[:_LONGEST_UNMARKED_CHUNK], text[_LONGEST_UNMARKED_CHUNK:]
         call.read(text)
-        return self._leave_call(call) if call.result else None
+        if not call.result:
+            return rest
+        self._leave_call(call)
+        return call.leftover + rest
 
-    def _in_unmarked_call(self, text: str) -> str:
-        return (self._in_call(text[:_UNMARKED_BLOCK]) or "") + text[_UNMARKED_BLOCK:]
+    def _ignore(self, text: str) -> None:
+        """The turn is over."""
 
-    def _leave_call(self, call: Call) -> str:
-        assert call.result
-        self._calls.append(call.result)
-        self._started_calls += call.name is not None
-        self._just_after_call = True
-        self.call, self._state = None, self._state_after_call
-        if call.shares_marker and not self._is_past_its_call():
-            self._enter_call(marked=True).begin_under_shared_marker()
-        return call.leftover
+
+_READERS: dict[State, Callable[[Turn, str], str | None]] = {
+    State.START: Turn._read_possible_label,
+    State.UNOPENED: Turn._read_unopened,
+    State.STRAY_CLOSER: Turn._read_possible_label,
+    State.LABEL: Turn._read_possible_label,
+    State.MORE_LABELS: Turn._read_possible_label,
+    State.THOUGHT: Turn._read_thought,
+    State.ANSWER: Turn._read_answer,
+    State.CALL: Turn._read_call,
+}
+
+
+def _shapes_of(prompt: Prompt, tools: list[Tool] | None, rules: CallRules) -> dict[str, Shape] | None:
+    """None if the tools are unknown. A template shows only part of a schema, so no value is fitted to the prompt's."""
+    if tools is not None:
+        return {tool.name: Shape([tool.parameters], tool.parameters, typed=not rules.strict) for tool in tools}
+    if prompt.declared is not None:
+        return {name: Shape([schema], schema, typed=False) for name, schema in prompt.declared.items()}
+    return None

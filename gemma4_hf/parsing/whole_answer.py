@@ -8,17 +8,15 @@ An answer is held back for as long as it could be one of the first two. That is 
 """
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Literal
 
+from ..tools.shapes import Shape
 from .markers import CALL, DELIMITER, THOUGHT, Marker
-
-Declared = Mapping[str, Collection[str]]  # each tool's parameters
-REASON = "it was written as text in the answer; write it as a tool call"
 
 _LONGEST_LINE = 200  # of a name, or of an attempt that has no brackets
 _MOST_WORDS = 8  # that follow a name with no keys, as in: HassTurnOn light Living Room Light
-_word = re.compile(r"[^\s({]*").match
+_END_OF_NAME = re.compile(r"[\s({]")
 _is_name = re.compile(r"[A-Za-z_][A-Za-z0-9_.:/-]*").fullmatch
 _is_plain_word = re.compile(r"[^\W\d_][^\W\dA-Z_]*").fullmatch
 _key = re.compile(r"([\w.-]+) ?[:=]").match
@@ -26,7 +24,7 @@ _signs = re.compile(r"""\\.?|["'(){}]""", re.DOTALL).finditer
 
 
 class WholeAnswer:
-    def __init__(self, declared: Declared) -> None:
+    def __init__(self, declared: Mapping[str, Shape]) -> None:
         self.pieces: list[str] = []
         self.name = ""
         self.opening = ""  # the name and its bracket, once there is one
@@ -43,7 +41,7 @@ class WholeAnswer:
         if self.opening:
             return self._add_in_brackets(text)
         self._line += text
-        self.name = name = _word(self._line)[0]  # type: ignore[index]
+        self.name = name = _END_OF_NAME.split(self._line, maxsplit=1)[0]
         rest = self._line[len(name) :]
         if len(name) > _LONGEST_LINE or not (_is_name(name) or any(one.startswith(name) for one in self._declared)):
             return False
@@ -96,7 +94,8 @@ class WholeAnswer:
 
     def _up_to_closing_bracket(self, text: str) -> str:
         """Gives what comes after it."""
-        for sign in _signs(text, self._is_escaped) if text and self._quote is not DELIMITER else ():
+        start = 1 if self._is_escaped else 0
+        for sign in () if self._quote is DELIMITER else _signs(text, start):
             if self._quote:
                 self._quote = "" if sign[0] == self._quote else self._quote
             elif sign[0] in "\"'":
@@ -107,7 +106,7 @@ class WholeAnswer:
                     self._after = ""
                     return text[sign.end() :]
         if text:
-            unescaped = text[self._is_escaped :]
+            unescaped = text[start:]
             self._is_escaped = (len(unescaped) - len(unescaped.rstrip("\\"))) % 2 == 1
         return ""
 
@@ -119,7 +118,7 @@ class WholeAnswer:
         line = rest.strip()
         if len(line) > _LONGEST_LINE or "\n" in line or not rest[0].isspace():
             return False
-        keys = self._declared[self.name]
+        keys = self._declared[self.name].keys
         if any(key.startswith(line) or re.match(rf"{re.escape(key)} ?[:=]", line) for key in keys):
             return True
         words = line.split()
@@ -131,6 +130,6 @@ class WholeAnswer:
         if self.name not in self._declared or not line or line[-1] in ".?!":
             return False
         if key := _key(line):
-            return key[1] in self._declared[self.name]
+            return key[1] in self._declared[self.name].keys
         last = line.split()[-1]
         return not _is_plain_word(self.name) and line[-1].isalnum() and (last[0].isupper() or last[0].isdigit())

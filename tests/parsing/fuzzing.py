@@ -1,14 +1,37 @@
 """Any bytes as an output: it must not raise, and must read the same whole and in chunks."""
 
 from gemma4_hf.interop import vllm
+from gemma4_hf.parsing.markers import ENDS_OUTPUT, MARKERS
 
 from ..support import NEW_TURN, g, read, tool
-from .test_properties import SYNTAX
+
+SYNTAX = [
+    *MARKERS.keys() - ENDS_OUTPUT,
+    *"{}[](),:=\"'\\ \n<",
+    *g("§ § § ⟦f{ ⟦f{ }⟧").split(),
+    "a:",
+    ",b:",
+    "call:",
+    "call:f{",
+    "<call>",
+    "</call>",
+    "thought",
+    "thought\n",
+    "```",
+    "f",
+    "1",
+    "007",
+    "true",
+    "None",
+    "é",
+]
+SYNTAX.sort()
 
 PARTS = [
     *SYNTAX,
     *("<turn|>", "<tool_call:", "<|tool_call|>", "<tool_call>", "e999", "\\u", "d83d", "-", "~~~"),
     *("`", '"""', "”", "f(", "f{", "Go_On", g("⟦f{b:§"), "`,a:", '",c:', g("}⟧<turn|>"), "c="),
+    *("<channel|>thought\n", "'''", ",c:`", " ,a:"),
 ]
 TOOLS = [
     tool(a={"type": ["integer", "array", "boolean"], "items": {"type": "number"}}, b={"type": "string"}),

@@ -10,6 +10,8 @@ REPAIRED = [
     ("""f{a:"C:\\new\\dir"}""", {"a": "C:\\new\\dir"}, ["quotes"]),
     ("""f{a:"\\ud83d\\ude00",b:"\\ud83d"}""", {"a": "😀", "b": "\\ud83d"}, ["quotes"]),
     ("""f{a:["x",'y'§]}""", {"a": ["x", "y"]}, ["quotes"]),
+    (r"""f{a:"C:\\temp\\notes.txt",b:"\\frac{1}{2}"}""", {"a": r"C:\temp\notes.txt", "b": r"\frac{1}{2}"}, ["quotes"]),
+    (r"""f{a:"if x:\n\treturn\r\nnot this"}""", {"a": "if x:\n\treturn\r\nnot this"}, ["quotes"]),
     ("f(a=1, b=§x§)", {"a": 1, "b": "x"}, ["parentheses", "equals_sign"]),
     ("f(a:1){}", {"a": 1}, ["parentheses"]),
     ("f({a:1})", {"a": 1}, ["parentheses", "extra_braces"]),
@@ -52,6 +54,17 @@ INVALID = [
     "f{a:1},b:2}",
     "f{a:1} so there",
     "f{a:1,000}",
+    "f{line:38§}",
+    "f{a:true§,b:§x§}",
+    "f{a:[1,2.5§]}",
+    *(
+        f'f{{a:"{text}",b:§x§}}'
+        for text in (r"C:\temp\notes.txt", r"D:\new", r"..\new", r"\\nas\new", r"docs\notes.txt")
+    ),
+    *(
+        f"f{{a:'{text}'}}"
+        for text in (r"\frac{1}{2}", r"a \times b", r"x \to y", r"\nabla f", r"a \neq b", r"\rho", r"\bx\b")
+    ),
     "f{a:1 b:2}",
     "f{a:[1 2]}",
     "f{a:1 b:§x§}",
@@ -162,6 +175,10 @@ def test_what_follows_a_call_with_no_closing_marker():
         ("As in:\n    call:f{}", 0, None),
         ("call:other{}", 0, None),
         ("call:f", 0, None),
+        ("call:f() is what I would never do.", 0, None),
+        ("So.\ncall:f{a:1}, which is risky (very), would do.\nNo.", 0, None),
+        ("<call>f{} is the tag.", 0, None),
+        ("call:f{} is a sample.\ncall:f{}", 1, "call:f{} is a sample."),
         ("call: me {maybe}", 0, None),
     ],
 )
@@ -170,6 +187,25 @@ def test_calls_without_a_marker(text, calls, content):
     assert [call.repairs for call in reply.tool_calls] == [("missing_open_marker",)] * calls
     assert (reply.content, reply.invalid_calls) == (text if content is None else content, [])
     assert read(text, tools=[]).content == read(text, strict=True).content == text.removeprefix("thought\n")
+
+
+@pytest.mark.parametrize("tools", [None, [tool("search")]])
+@pytest.mark.parametrize("end", ["⟧", "⟧<|tool_response>", "<|tool_response>"])
+@pytest.mark.parametrize("call", ["call:search{query:§tides§}", "call:search(n=1)", "call:search{q:§a\ncall:b{§}"])
+@pytest.mark.parametrize("before", ["Looking now. ", "Looking now.", "So:\n  "])
+def test_a_call_among_words_is_reported_if_a_marker_follows_it(before, call, end, tools):
+    reply = read(before + call + end, tools=tools)
+    if tools or "call:b" not in call:
+        assert [(one.name, one.raw) for one in reply.invalid_calls] == [("search", g(call))]
+    assert not reply.tool_calls and reply.invalid_calls
+
+
+@pytest.mark.parametrize(
+    "text", ["Write `call:f{a:1}⟧` for it.", "```\nso call:f{}⟧\n```", "So. call:other{}⟧", "f{} ends in ⟧"]
+)
+def test_a_quoted_call_and_its_marker_are_not_reported(text):
+    reply = read("Well.\n" + text, tools=[tool()])
+    assert not (reply.tool_calls or reply.invalid_calls)
 
 
 def test_a_whole_prompt_declares_the_tools():
@@ -188,6 +224,8 @@ def test_a_whole_prompt_declares_the_tools():
         ({"enum": ["1", "2"]}, "1", "1"),
         ({"type": ["string", "integer"]}, "5", 5),
         ({}, "§5§", "5"),
+        ({"type": "integer"}, "38§", 38),
+        ({"type": "string"}, "38§", "38"),
         ({"type": "number"}, '"2.5"', 2.5),
         ({"type": "integer"}, "§2.5§", "2.5"),
         ({"type": "integer"}, "§many§", "many"),

@@ -7,7 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gemma4_hf import parse
-from gemma4_hf.parsing.markers import ENDS_OUTPUT, MARKERS
 
 from ..support import (
     NEW_TURN,
@@ -22,33 +21,12 @@ from ..support import (
     unmarked_text,
     written_call,
 )
-
-SYNTAX = [
-    *MARKERS.keys() - ENDS_OUTPUT,
-    *"{}[](),:=\"'\\ \n<",
-    *g("§ § § ⟦f{ ⟦f{ }⟧").split(),
-    "a:",
-    ",b:",
-    "call:",
-    "call:f{",
-    "<call>",
-    "</call>",
-    "thought",
-    "thought\n",
-    "```",
-    "f",
-    "1",
-    "007",
-    "true",
-    "None",
-    "é",
-]
-SYNTAX.sort()
+from .fuzzing import SYNTAX
 
 keys = st.text(st.characters(categories=["L", "N"]) | st.sampled_from("_$-. "), min_size=1).map(str.strip).filter(bool)
 strings = unmarked_text() | st.lists(st.sampled_from([part for part in SYNTAX if part != g("§")])).map("".join)
-# With no schema, x",key:"y and x`,`y are by rule two strings that slipped.
-strings = strings.filter(lambda text: not re.search(r"""(["'`])[]}]*,[^"'`]*:[^"'`]*\1|`,`""", text))
+# With no schema, x",key:"y may be two strings that slipped, and is reported.
+strings = strings.filter(lambda text: not re.search(r"""["'`],[^"'`]*:""", text))
 scalars = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False, allow_infinity=False) | strings
 values = st.recursive(scalars, lambda inner: st.lists(inner) | st.dictionaries(keys, inner), max_leaves=8)
 arguments = st.dictionaries(keys, values, max_size=4)
@@ -82,7 +60,7 @@ def test_any_mix_parses_the_same_in_any_chunking(parts, prefill, strict, with_to
 
 words = st.text("abc_", min_size=1)
 plain_values = st.recursive(
-    st.integers() | st.booleans() | st.text('ab ,:{}"\n'),
+    st.integers() | st.booleans() | st.text('ab ,:{}"\n').filter(lambda text: '",' not in text),
     lambda inner: st.lists(inner) | st.dictionaries(words, inner),
     max_leaves=6,
 )

@@ -21,6 +21,11 @@ THINKING = NEW_TURN + "<|channel>thought\n"
         (NEW_TURN, "<|channel>thought\n<|channel>thought\nthought\nA<channel|>B", "A", "B"),
         (NEW_TURN, "<|channel>thought\nthought experiments<channel|>", "thought experiments", ""),
         (NEW_TURN, "<|channel>thought\n A <channel|> B<|channel>thought C \n<channel|> D ", "A\nC", "B D"),
+        (NEW_TURN, "One moment.<channel|>thought\nI need the diary.<channel|>", "I need the diary.", "One moment."),
+        (NEW_TURN, "A <channel|>thought\nB<channel|>C <channel|>thought\nD", "B\nD", "A C"),
+        (NEW_TURN, "A <channel|>thoughts<channel|>thought<channel|>", None, "A thoughts"),
+        (THINKING, "A<channel|>thought\nB<channel|>C", "A\nB", "C"),
+        (THINKING, "A<channel|>thought\nis a noun", "A", "thought\nis a noun"),
         (NEW_TURN, "thoughts\nare free", None, "thoughts\nare free"),
         (NEW_TURN, "A<|think|><|image|>§⟧B <|tool_c", None, "AB <|tool_c"),
         (NEW_TURN + "<|channel>", "thought\nA<channel|>B", "A", "B"),
@@ -48,6 +53,11 @@ def test_a_call_begun_in_the_prompt_is_reported_whole():
 def test_without_a_prompt_a_lone_closer_shows_a_thought(tokenizer):
     assert parse("A<channel|>B").reasoning == parse_ids(encode(tokenizer, "A<channel|>B"), tokenizer).reasoning == "A"
     assert parse(g("A⟦f{a:§<channel|>§}⟧")).content == parse("A<turn|><channel|>").content == "A"
+
+
+def test_without_a_prompt_a_closer_before_a_label_opens_a_thought():
+    reply = parse("One moment.<channel|>thought\nI need the diary.<channel|>")
+    assert (reply.reasoning, reply.content) == ("I need the diary.", "One moment.")
 
 
 def test_what_follows_the_end_is_not_in_raw():

@@ -2,23 +2,40 @@
 
 The text comes cut at punctuation, so `days:2,port:§Oban§}` arrives as ("days", ":"), ("2", ","), ("port", ":") and so
 on. Each method that takes such a word and mark is a `faults.Step`, and returns the step for the next pair. The reader
-never looks ahead. When a string may have ended before its delimiter, it raises `Doubtful`, and `readings` has copies of
-it try each possibility.
+never looks ahead, and ends every string at its delimiter. If that leads nowhere, `recovery` has copies of it try the
+other places where a string may have ended.
 """
 
 from copy import copy
+from dataclasses import dataclass, field, replace
 from json.encoder import encode_basestring as encode_string
 
 from ...tools.shapes import Shape
 from ..markers import CALL, CALL_END, DELIMITER
-from . import closers, faults, keys, lists, strings, values
-from .containers import Container
-from .faults import Doubtful, Malformed, Step
+from . import faults, keys, literals, lookalikes
+from .faults import Malformed, Step, StrayDelimiter
 from .loose import Bare, Quoted
-from .strings import STRAY_DELIMITER, StringBuffer
+from .strings import StringBuffer
 
 MAX_DEPTH = 128
 _QUOTES = ('"', "'", "`")
+
+
+@dataclass(slots=True)
+class Container:
+    """An object or array that is being read."""
+
+    closer: str
+    shape: Shape | None
+    keys: set[str] = field(default_factory=set)
+    items: int = 0
+    swallowed: frozenset[str] = frozenset()  # keys that its strings hold, which is harmless if they turn up after all
+    # The schema wants another kind of value here, which a repair may yet make of it: where its JSON starts, and what
+    # is wanted.
+    misfit: tuple[int, Shape] | None = None
+
+    def copy(self) -> "Container":
+        return replace(self, keys=set(self.keys))
 
 
 class Arguments:
@@ -41,15 +58,27 @@ class Arguments:
         self._wrapper = ""  # the closer still owed by `f({…})` or `f{{…}}`
         self.has_guessed = False  # then a missing delimiter shows that the guess was wrong
         self._after_bare_string = (0, 0)  # the position that follows the latest one
+        self.members = 0  # of all the objects that have closed and have a schema
+        self.lacking: list[str] = []  # the required keys that they lack
+        self.has_swallowed = False  # one of their strings holds an argument
+        self._unchecked: list[tuple[str, bool]] = []  # strings, and whether each is in a list
+        self._is_in_doubt = False
         out.append("{")
 
-    def fork(self, then: Step, with_past: bool = True) -> "Arguments":
-        """A reader that goes on from here by itself. One without the past is quick to make, but its JSON is no use."""
-        twin, copied = copy(self), Container.copy if with_past else Container.emptied
-        twin.out, twin.repairs = (self.out.copy(), self.repairs.copy()) if with_past else ([], [])
-        twin.container, twin._outer = copied(self.container), list(map(copied, self._outer))
-        twin.then, twin.buffer, twin.in_string = then, StringBuffer(), False
+    def fork(self) -> "Arguments":
+        """A reader that goes on from here by itself."""
+        twin = copy(self)
+        twin.out, twin.repairs, twin.lacking = self.out.copy(), self.repairs.copy(), self.lacking.copy()
+        twin.container, twin._outer = self.container.copy(), [outer.copy() for outer in self._outer]
+        twin.buffer = StringBuffer()
         return twin
+
+    def is_in_doubt(self) -> bool:
+        """Whether a string so far has a possible closer. It is found out on demand, which `parse` seldom makes."""
+        if self._unchecked:
+            self._is_in_doubt = self._is_in_doubt or any(lookalikes.may_have_slipped(*one) for one in self._unchecked)
+            self._unchecked.clear()
+        return self._is_in_doubt
 
     @property
     def may_rewrite(self) -> bool:
@@ -135,25 +164,26 @@ class Arguments:
             if mark == "{" or mark == "[":
                 return self._open(mark)
             if mark in _QUOTES:
-                return Quoted(mark, self.repairs, self._quoted_value, self._string_opened_by_lookalike).step
-        elif (mark == "," or mark == closer) and values.is_scalar(text):
-            self.out.append(self._fitted(values.scalar(text, self._shape, self.repairs)))
+                ends = self._quoted_value, self._string_opened_by_lookalike, self._triple_quoted_value
+                return Quoted(mark, self.repairs, *ends).step
+        elif (mark == "," or mark == closer) and literals.is_scalar(text):
+            self.out.append(self._fitted(literals.scalar(text, self._shape, self.repairs)))
             return self._after_value("", mark)
         bare = Bare(closer, self._bare_value, self._bare_value_and_key, self._unopened_string, self._longer_key)
         return bare.step(word, mark)
 
     def _well_formed_value(self, word: str, mark: str) -> Step | None:
         if text := word.strip():
-            well_formed = bool(values.is_scalar(text)) and (mark in (",", self.container.closer) or mark is CALL_END)
+            well_formed = bool(literals.is_scalar(text)) and (mark in (",", self.container.closer) or mark is CALL_END)
         else:
             well_formed = mark is DELIMITER or mark in ("{", "[")
         if not well_formed:
-            raise Malformed(STRAY_DELIMITER)
+            raise StrayDelimiter()
         return self._value(word, mark)
 
     def _fitted(self, encoded: str) -> str:
         shape = self._shape
-        return lists.refit(encoded, shape, self.repairs) if shape and "array" in shape.types else encoded
+        return literals.refit(encoded, shape, self.repairs) if shape and "array" in shape.types else encoded
 
     def _after_value(self, word: str, mark: str) -> Step | None:
         closer = self.container.closer
@@ -170,7 +200,7 @@ class Arguments:
             raise Malformed(f"the arguments nest more than {MAX_DEPTH} deep; flatten them")
         shape = self._shape
         self.container = Container("]" if opener == "[" else "}", shape)
-        if shape and lists.may_refit(opener, shape):
+        if shape and literals.may_refit(opener, shape):
             self.container.misfit = len(self.out), shape
             self.container.shape = shape.item(0) if opener == "{" else shape
         self.out.append(opener)
@@ -178,17 +208,27 @@ class Arguments:
 
     def _close(self, mark: str) -> Step | None:
         closed = self.container
-        if closed.owed and not closed.owed <= closed.keys:
-            raise Malformed(STRAY_DELIMITER)
+        if closed.swallowed or (closed.shape and mark != "]"):
+            self._note_keys(closed)
         if self._outer:
             if mark is CALL_END:
                 raise Malformed(f"the call closed before its {closed.closer}; close every bracket")
             self.out.append(mark)
             if closed.misfit:
                 start, wanted = closed.misfit
-                self.out[start:] = [lists.refit("".join(self.out[start:]), wanted, self.repairs)]
+                self.out[start:] = [literals.refit("".join(self.out[start:]), wanted, self.repairs)]
             self.container = self._outer.pop()
             return self._after_value
+        return self._close_arguments(mark)
+
+    def _note_keys(self, closed: Container) -> None:
+        self.members += len(closed.keys)
+        if closed.shape:
+            self.lacking += closed.shape.required - closed.keys
+        if not closed.swallowed <= closed.keys:
+            self.has_swallowed = True
+
+    def _close_arguments(self, mark: str) -> Step | None:
         if mark is CALL_END:
             self.repairs.append(faults.MISSING_BRACE)
             return self.then("", mark)
@@ -198,14 +238,14 @@ class Arguments:
         if word.strip() or not (mark == self._wrapper or mark is CALL_END):
             raise Malformed(f"the arguments are not followed by {self._wrapper}; write one object of arguments")
         self._wrapper = ""
-        return self._close(mark)
+        return self._close_arguments(mark)
 
     # Delimited strings
 
     def stream(self, text: str) -> str:
         """Take text of the open string ahead of the next mark, and give the JSON that is certain."""
         if self._shape is None or ("string" in self._shape.types and not self.may_rewrite):
-            return self.buffer.release(text, self)
+            return self.buffer.release(text)
         self.buffer.unsent.append(text)
         return ""
 
@@ -213,18 +253,23 @@ class Arguments:
         buffer = self.buffer
         if mark is not DELIMITER:
             buffer.unsent += word, mark
-            buffer.call_markers += mark is CALL or mark is CALL_END
+            if mark is CALL or mark is CALL_END:
+                buffer.has_call_marker = True
             return self._string
         text = buffer.text(word)
-        if "," in text and not buffer.call_markers and closers.find(text, self):
-            raise Doubtful(text)
+        if "," in text and not buffer.has_call_marker:
+            self._unchecked.append((text, self.container.closer == "]"))
         return self.close_string(text)
 
     def close_string(self, text: str) -> Step:
         self.in_string = False
-        if ":" in text or "=" in text:
-            self.container.owed |= strings.keys_named_in(text, self.container)
-        self.out.append(self.buffer.finish(self._fitted(values.string(text, self._shape, self.repairs))))
+        container = self.container
+        if ":" in text and container.closer != "]":
+            for key, is_at_end in lookalikes.swallowed_keys(text):
+                if container.shape is None or container.shape.expects(key):
+                    container.swallowed |= {key}
+                    self.has_swallowed |= is_at_end  # a model that notices the slip writes the key again
+        self.out.append(self.buffer.finish(self._fitted(literals.string(text, self._shape, self.repairs))))
         return self.after_string
 
     def after_string(self, word: str, mark: str) -> Step | None:
@@ -233,22 +278,26 @@ class Arguments:
         if not word.strip() and mark is not DELIMITER and mark not in _QUOTES:
             return self._after_value(word, mark)
         if self.container.closer == "]":
-            raise Malformed(STRAY_DELIMITER)
+            raise StrayDelimiter()
         self.repairs.append(faults.MISSING_COMMA)
         return keys.Key(self.repairs, self._doubtful_member, is_doubtful=True).step(word, mark)
 
     # Values that lack a delimiter, or both
 
     def _string_opened_by_lookalike(self, text: str) -> Step:
-        if not text or closers.ends_in_key(text):  # the delimiter may open a string
-            raise Malformed(STRAY_DELIMITER)
+        if not text or lookalikes.ends_in_key(text):  # the delimiter may open a string
+            raise StrayDelimiter()
         self.repairs.append(faults.LOOKALIKE_DELIMITER)
         self.close_string(text)
         return self._after_spare_delimiter
 
     def _quoted_value(self, text: str) -> Step:
-        self.out.append(self._fitted(values.string(text, self._shape, self.repairs)))
+        self.out.append(self._fitted(literals.string(text, self._shape, self.repairs)))
         return self._after_quoted_value
+
+    def _triple_quoted_value(self, text: str) -> Step:
+        self._quoted_value(text)
+        return self._after_value  # anything but a comma or a bracket shows that those quotes were the text's own
 
     def _after_quoted_value(self, word: str, mark: str) -> Step | None:
         return self._after_spare_delimiter if mark is DELIMITER and not word else self.after_string(word, mark)
@@ -258,22 +307,30 @@ class Arguments:
 
     def _unopened_string(self, text: str) -> Step:
         # `[Tartu, Estonia§]` may be one string or two.
-        if self._position() == self._after_bare_string or self.has_guessed:
-            raise Malformed(STRAY_DELIMITER)
+        if self._position() == self._after_bare_string or self.has_guessed or self.is_in_doubt():
+            raise StrayDelimiter()
+        if not literals.has_one_type(text, self._shape):
+            return self._refuse_spare_delimiter
         self.repairs.append(faults.MISSING_OPEN_DELIMITER)
         self.close_string(text)
         return self._after_spare_delimiter
 
     def _after_spare_delimiter(self, word: str, mark: str) -> Step | None:
+        return (
+            self._after_value(word, mark) if self._ends_value(word, mark) else self._refuse_spare_delimiter(word, mark)
+        )
+
+    def _refuse_spare_delimiter(self, word: str, mark: str) -> Step | None:
         """Unless the value ends here, that delimiter opened a string after all."""
-        if word.strip() or not (mark in (",", self.container.closer) or mark is CALL_END):
-            raise Malformed(STRAY_DELIMITER, inside=DELIMITER)
-        return self._after_value(word, mark)
+        raise StrayDelimiter(inside=None if self._ends_value(word, mark) else DELIMITER)
+
+    def _ends_value(self, word: str, mark: str) -> bool:
+        return not word.strip() and (mark in (",", self.container.closer) or mark is CALL_END)
 
     def _bare_value(self, text: str) -> Step:
-        if not values.is_complete(text):
+        if not literals.is_complete(text):
             self._after_bare_string = self._position(ahead=1)
-        self.out.append(self._fitted(values.bare(text, self._shape, self.repairs)))
+        self.out.append(self._fitted(literals.bare(text, self._shape, self.repairs)))
         return self._after_value
 
     def _bare_value_and_key(self, text: str, key: str, separator: str) -> Step:

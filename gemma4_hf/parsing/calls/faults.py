@@ -45,11 +45,10 @@ class Malformed(Exception):
         self.inside = inside
 
 
-class Doubtful(Exception):
-    """The delimiter that is the current mark may not be where this string ends."""
-
-    def __init__(self, text: str) -> None:
-        self.text = text
+class StrayDelimiter(Malformed):
+    def __init__(self, inside: str | None = None) -> None:
+        advice = "write one before and one after each string, and none inside it"
+        super().__init__(f"a string delimiter is missing or out of place; {advice}", inside)
 
 
 class Reread(Exception):

@@ -6,10 +6,9 @@ from functools import partial
 
 from ...tools.shapes import Shape
 from ..markers import DELIMITER
-from . import faults, lookalikes, values
-from .faults import Malformed, Reread, Step
+from . import faults, literals, lookalikes
+from .faults import Malformed, Reread, Step, StrayDelimiter
 from .loose import Quoted
-from .strings import STRAY_DELIMITER
 
 _stray_quote = re.compile(r'(?<=\D)(?:\\?"|`)\Z').search  # after a digit, it may stand for inches
 _ALLOWED_IN_KEYS = frozenset("[]()\"'`\\")
@@ -38,8 +37,8 @@ class Key:
             return self._bare
         key = "".join(self._parts).strip()
         if mark is DELIMITER:
-            raise Malformed(STRAY_DELIMITER)
-        if mark not in (":", "=") or not key or "\n" in key or not values.brackets_balance(key):
+            raise StrayDelimiter()
+        if mark not in (":", "=") or not key or "\n" in key or not literals.brackets_balance(key):
             raise Malformed("it has text where we expected key:value; write numbers without commas, and delimit text")
         return self.separator(_without_stray_quote(key, self._repairs), "", mark)
 
@@ -86,10 +85,10 @@ def goes_on(key: str, more: str, scalar: str, shape: Shape | None) -> bool:
     whole = f"{key}:{more}"
     if shape and (whole in shape.keys or key in shape.keys):
         return whole in shape.keys
-    if not more or re.search(r"[\s,]", more) or values.runs_on(f"{more}:") or not values.brackets_balance(more):
+    if not more or re.search(r"[\s,]", more) or literals.runs_on(f"{more}:") or not literals.brackets_balance(more):
         return False
     # Without a schema, `image:nginx:1.25` is likelier a bare string.
-    return not scalar or more.startswith("//") or bool(shape and values.fits(scalar, shape.member(whole)))
+    return not scalar or more.startswith("//") or bool(shape and literals.fits(scalar, shape.member(whole)))
 
 
 def _without_stray_quote(key: str, repairs: list[str]) -> str:

@@ -1,9 +1,10 @@
-"""Edits of real code and Markdown, each with one slip put in: a string closed by something other than its delimiter."""
+"""Calls that hold pieces of real files, well-formed or with slips put in. The accuracy benchmark uses them too."""
 
 import json
 import random
 import sysconfig
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 DELIMITER = '<|"|>'
@@ -15,13 +16,20 @@ EDIT = {
     "name": "edit",
     "parameters": {"type": "object", "properties": dict.fromkeys(_KEYS, _STRING), "required": _KEYS},
 }
+WRITE = {
+    "name": "write_file",
+    "parameters": {
+        "type": "object",
+        "properties": dict.fromkeys(["content", "encoding", "path"], _STRING),
+        "required": ["content", "path"],
+    },
+}
 
 
-def _sources() -> list[list[Path]]:
-    """Python's own library, and the Markdown that installed packages describe themselves in."""
-    code = sorted(Path(sysconfig.get_path("stdlib")).glob("*.py"))
-    descriptions = sorted(Path(sysconfig.get_path("purelib")).glob("*.dist-info/METADATA"))
-    return [code, code, [path for path in descriptions if "text/markdown" in path.read_text(encoding="utf-8")]]
+@cache
+def library_code() -> list[Path]:
+    """Modules of Python's own library, which don't depend on what is installed."""
+    return sorted(Path(sysconfig.get_path("stdlib")).glob("[a-z]*.py"))
 
 
 def _snippet(lines: list[str], rng: random.Random) -> str:
@@ -30,9 +38,22 @@ def _snippet(lines: list[str], rng: random.Random) -> str:
     return "\n".join(lines[start : start + rng.randint(1, 12)])
 
 
-def slipped_edits(count: int, seed: int = 0) -> Iterator[tuple[str, dict]]:
+def well_formed_writes(count: int, sources: list[list[Path]], seed: int = 0) -> Iterator[tuple[str, dict]]:
+    """Each output, with its arguments. Half of the pieces are whole lines, and half are cut anywhere."""
+    rng = random.Random(seed)
+    for number in range(count):
+        path = rng.choice(rng.choice(sources))
+        text = path.read_text(encoding="utf-8", errors="replace").replace("<|", "<").replace("|>", ">")
+        start = rng.randrange(len(text) + 1)
+        piece = text[start : start + rng.randint(20, 800)] if number % 2 else _snippet(text.split("\n"), rng)[:4000]
+        meant = {"content": piece, "path": path.name}
+        written = ",".join(f"{key}:{DELIMITER}{value}{DELIMITER}" for key, value in meant.items())
+        yield f"<|tool_call>call:write_file{{{written}}}<tool_call|><|tool_response>", meant
+
+
+def slipped_edits(count: int, sources: list[list[Path]], seed: int = 0) -> Iterator[tuple[str, dict]]:
     """Each output, with the arguments that were meant."""
-    rng, sources = random.Random(seed), _sources()
+    rng = random.Random(seed)
     for _ in range(count):
         path = rng.choice(rng.choice(sources))
         lines = path.read_text(encoding="utf-8").partition("\n\n")[2].split("\n")
@@ -47,10 +68,10 @@ def slipped_edits(count: int, seed: int = 0) -> Iterator[tuple[str, dict]]:
 DRIFTS = [',{key}":"{json}"', ',"{key}":§{value}§', ", {key}: %{value}§", ",\n{key}:§{value}§", ",{key}=§{value}§"]
 
 
-def twice_slipped_edits(count: int, seed: int = 0) -> Iterator[tuple[str, dict]]:
+def twice_slipped_edits(count: int, sources: list[list[Path]], seed: int = 0) -> Iterator[tuple[str, dict]]:
     """The same, with one drift put in after the slip."""
     rng = random.Random(seed)
-    for _, meant in slipped_edits(count, seed):
+    for _, meant in slipped_edits(count, sources, seed):
         (closer,) = rng.choices(list(CLOSERS)[:-1], list(CLOSERS.values())[:-1])
         members = [f",{key}:§{{value}}§" for key in _KEYS]
         slipped = rng.randrange(len(_KEYS) - 1)
