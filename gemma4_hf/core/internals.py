@@ -168,10 +168,11 @@ def prompt_length() -> int | None:
     return None if ids is None else int(ids.shape[-1])
 
 
-def ending_settings() -> list[object]:
+def ending_settings() -> tuple[list[int] | int | None, int | None, list[str] | str | None]:
     """`eos_token_id`, `pad_token_id` and `stop_strings`."""
     config = generate_local("generation_config")
-    return [getattr(config, name, None) for name in ("eos_token_id", "pad_token_id", "stop_strings")]
+    ends, pad, stop_strings = (getattr(config, name, None) for name in ("eos_token_id", "pad_token_id", "stop_strings"))
+    return ends, pad, stop_strings
 
 
 def watch_generate() -> Callable[[], bool]:

@@ -1,12 +1,13 @@
 """What ends a turn beside Gemma's own markers: a fine-tune's tokens, and a caller's stop strings."""
 
 import re
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from .channel import Channel
 from .events import ContentDelta, Emit
 from .markers import END_IDS, PAD
+from .vocabulary import TokenIds, as_ids
 
 
 class Endings(NamedTuple):
@@ -15,16 +16,18 @@ class Endings(NamedTuple):
     stop_strings: tuple[str, ...] = ()
 
     @classmethod
-    def read(cls, ends: Any, pad: Any, stop_strings: Any = None) -> "Endings":
+    def read(
+        cls, ends: TokenIds | None, pad: TokenIds | None, stop_strings: str | Iterable[str] | None = None
+    ) -> "Endings":
         """From the settings of `generate()`, each of which is None, one value or several."""
-        pads = [token_id for token_id in _several(pad) if token_id not in (PAD.id, *END_IDS)]
-        own_ends = tuple(token_id for token_id in _several(ends) if token_id not in END_IDS)
-        return cls(own_ends, pads[0] if pads else None, tuple(filter(None, _several(stop_strings))))
+        pads = [token_id for token_id in _listed(pad) if token_id not in (PAD.id, *END_IDS)]
+        own_ends = tuple(token_id for token_id in _listed(ends) if token_id not in END_IDS)
+        strings = [stop_strings] if isinstance(stop_strings, str) else stop_strings or ()
+        return cls(own_ends, pads[0] if pads else None, tuple(filter(None, strings)))
 
 
-def _several(value: Any) -> list[Any]:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return [] if value is None else [value] if isinstance(value, int | str) else list(value)
+def _listed(ids: TokenIds | None) -> list[int]:
+    return [] if ids is None else as_ids(ids)
 
 
 class StoppingChannel(Channel):

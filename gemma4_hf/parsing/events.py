@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from ..core.json_values import plain
+from ..core.types import JsonObject
 from .reply import InvalidCall, Reply, ToolCall
 
 
@@ -12,7 +13,7 @@ class _Event:
     __slots__ = ()
     type: ClassVar[str]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> JsonObject:
         """The event as plain JSON, with its `type`. A value that has no JSON form, such as a date, becomes text."""
         return {"type": self.type, **plain(self)}
 

@@ -1,7 +1,5 @@
 """The ways in: `Parser` for output that is still arriving, `parse` and `parse_ids` for output that is whole."""
 
-from typing import Any
-
 from ..core.types import Tokenizer
 from ..tools.tool import Tool, ToolSpecs, read_tools
 from .calls.call import CallRules
@@ -13,9 +11,7 @@ from .markers import PAD, TURN, split_markers, split_unfinished_marker
 from .prompt import Prompt, guess_prompt, prompt_end, read_prompt
 from .reply import Reply
 from .turn import Turn, discard
-from .vocabulary import IdDecoder, Vocabulary, text_tokenizer, vocabulary_of
-
-Ids = Any  # a list, array or tensor of token ids
+from .vocabulary import IdDecoder, TokenIds, Vocabulary, as_ids, text_tokenizer, vocabulary_of
 
 
 class Parser:
@@ -31,7 +27,7 @@ class Parser:
     def __init__(
         self,
         *,
-        prompt: str | Ids | None = None,
+        prompt: str | TokenIds | None = None,
         tools: ToolSpecs | None = None,
         strict: bool = False,
         tokenizer: Tokenizer | None = None,
@@ -39,9 +35,9 @@ class Parser:
         vocabulary = None if tokenizer is None else vocabulary_of(tokenizer)
         self._events: list[Event] = []
         self._turn = Turn(self._events.append, as_prompt(prompt, vocabulary), read_tools(tools), CallRules(strict))
-        self._ids = (
-            None if tokenizer is None else IdReader(self._turn, vocabulary_of(tokenizer), _endings_of(tokenizer))
-        )
+        self._ids: IdReader | None = None
+        if tokenizer is not None:
+            self._ids = IdReader(self._turn, vocabulary_of(tokenizer), _endings_of(tokenizer))
         self._unfinished_marker = ""
         self._from_ids = False
         self._chunks = 0
@@ -56,12 +52,12 @@ class Parser:
         self._turn.feed(split_markers(text))
         return self._take_events()
 
-    def feed_ids(self, ids: Ids) -> list[Event]:
+    def feed_ids(self, ids: TokenIds) -> list[Event]:
         """Read more token ids."""
         self._check_open()
         if self._ids is None:
             raise ValueError("Reading ids needs a tokenizer: use Parser(tokenizer=...), or feed() with text.")
-        ids = _as_ids(ids)
+        ids = as_ids(ids)
         if self._unfinished_marker:
             self._release_held()
         self._from_ids = True
@@ -116,10 +112,10 @@ def parse(text: str, *, prompt: str | None = None, tools: ToolSpecs | None = Non
 
 
 def parse_ids(
-    ids: Ids,
+    ids: TokenIds,
     tokenizer: Tokenizer,
     *,
-    prompt: str | Ids | None = None,
+    prompt: str | TokenIds | None = None,
     tools: ToolSpecs | None = None,
     strict: bool = False,
 ) -> Reply:
@@ -127,11 +123,11 @@ def parse_ids(
 
     The options are those of `Parser`.
     """
-    vocabulary, ids, endings = vocabulary_of(tokenizer), _as_ids(ids), _endings_of(tokenizer)
+    vocabulary, ids, endings = vocabulary_of(tokenizer), as_ids(ids), _endings_of(tokenizer)
     known = [PAD.id if token_id == endings.pad else token_id for token_id in ids]
     pieces = [piece if isinstance(piece, str) else "\ufffd" for piece in map(vocabulary.__getitem__, known)]
     if end := prompt_end(pieces):
-        given = [] if isinstance(prompt, str | None) else _as_ids(prompt)
+        given = [] if prompt is None or isinstance(prompt, str) else as_ids(prompt)
         if given and ids[: len(given)] == given:
             end = len(given)
         elif pieces[end - 1] is TURN:
@@ -160,14 +156,14 @@ def _endings_of(tokenizer: Tokenizer) -> Endings:
     return Endings.read(text_tokenizer(tokenizer).eos_token_id, text_tokenizer(tokenizer).pad_token_id)
 
 
-def as_prompt(prompt: str | Ids | None, vocabulary: Vocabulary | None) -> Prompt:
+def as_prompt(prompt: str | TokenIds | None, vocabulary: Vocabulary | None) -> Prompt:
     if prompt is None:
         return Prompt()
     if isinstance(prompt, str):
         return read_prompt(split_markers(prompt))
     if vocabulary is None:
         raise TypeError("A prompt that isn't text needs a tokenizer: use parse_ids() or Parser(tokenizer=...).")
-    ids = _as_ids(prompt)
+    ids = as_ids(prompt)
     return read_prompt(IdDecoder(vocabulary).decode_all(ids), tokens=len(ids) - ids.count(PAD.id) if ids else None)
 
 
@@ -175,19 +171,3 @@ def _as_text(text: object) -> str:
     if not isinstance(text, str):
         raise TypeError(f"Expected text, not {type(text).__name__}. For token ids, use parse_ids() or feed_ids().")
     return str(text)
-
-
-def _as_ids(ids: Ids) -> list[int]:
-    if isinstance(ids, str | bytes):
-        raise TypeError("Expected token ids, not text. For text, use parse() or feed().")
-    values = ids.tolist() if hasattr(ids, "tolist") else ids
-    values = [values] if isinstance(values, int) else list(values)
-    if values and isinstance(values[0], list | tuple):
-        if len(values) > 1:
-            raise ValueError(
-                f"Expected the ids of one sequence, not a batch of {len(values)}. Parse each row by itself."
-            )
-        values = list(values[0])
-    if not all(hasattr(value, "__index__") for value in values):
-        raise TypeError("Token ids must be integers. From a tokenizer's output, pass its 'input_ids'.")
-    return list(map(int, values))

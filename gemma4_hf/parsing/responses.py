@@ -1,10 +1,11 @@
 """`tokenizer.parse_response`, with transformers' arguments and shapes, and our parser."""
 
+from collections.abc import Sequence
 from copy import copy, deepcopy
 from functools import partial
-from typing import Any
+from typing import cast
 
-from ..core.types import Tokenizer
+from ..core.types import Json, JsonObject, Tokenizer
 from ..tools.tool import ToolSpecs, read_tools
 from .calls.call import CallRules
 from .markers import (
@@ -24,7 +25,9 @@ from .markers import (
 from .parser import as_prompt
 from .prompt import Prompt, guess_prompt
 from .turn import Turn, discard
-from .vocabulary import IdDecoder, text_tokenizer, vocabulary_of
+from .vocabulary import IdDecoder, TokenIds, as_ids, text_tokenizer, vocabulary_of
+
+_Given = str | Sequence[str] | TokenIds  # text or ids, of one response or a batch
 
 # trl and the pipelines call `parse_response` only on a tokenizer that has a template. This one is for those that have
 # none, and describes the format as far as transformers' own parser can follow it.
@@ -54,17 +57,22 @@ def with_parse_response(tokenizer: Tokenizer) -> Tokenizer:
     if getattr(inner, "response_template", ...) is None:
         inner.response_template = deepcopy(_TEMPLATE)
     if text_tokenizer(tokenizer) is tokenizer:
-        return inner
+        return cast(Tokenizer, inner)
     processor = copy(tokenizer)
-    processor.tokenizer = inner
+    vars(processor)["tokenizer"] = inner
     return processor
 
 
 def _parse_response(
-    tokenizer: Tokenizer, response: Any, schema: Any = None, *, prefix: Any = None, tools: ToolSpecs | None = None
-) -> Any:
+    tokenizer: Tokenizer,
+    response: _Given,
+    schema: Json = None,
+    *,
+    prefix: _Given | None = None,
+    tools: ToolSpecs | None = None,
+) -> Json:
     if schema is not None:  # the caller describes some other format
-        return type(tokenizer).parse_response(tokenizer, response, schema, prefix=prefix, tools=tools)
+        return type(text_tokenizer(tokenizer)).parse_response(tokenizer, response, schema, prefix=prefix, tools=tools)
     responses, is_batch = _sequences(response)
     prefixes, has_each = _sequences(prefix)
     if has_each and prefixes and len(prefixes) != len(responses):
@@ -74,18 +82,22 @@ def _parse_response(
     return messages if is_batch else messages[0]
 
 
-def _sequences(given: Any) -> tuple[list[Any], bool]:
+def _sequences(given: _Given | None) -> tuple[list[Json], bool]:
     """Each text or list of ids, and whether they came as a batch."""
-    given = given.tolist() if hasattr(given, "tolist") else given
+    given = given.tolist() if given is not None and hasattr(given, "tolist") else given
     if isinstance(given, list | tuple) and not (given and isinstance(given[0], int)):
         return [one.tolist() if hasattr(one, "tolist") else one for one in given], True
     return [given], False
 
 
-def _message(tokenizer: Tokenizer, response: Any, prefix: Any, tools: ToolSpecs | None) -> dict[str, Any]:
+def _message(
+    tokenizer: Tokenizer, response: str | TokenIds, prefix: str | TokenIds | None, tools: ToolSpecs | None
+) -> JsonObject:
     """As in transformers, the message includes what the prefix had begun, and has only the fields that were written."""
     vocabulary = vocabulary_of(tokenizer)
-    pieces = split_markers(response) if isinstance(response, str) else IdDecoder(vocabulary).decode_all(response)
+    pieces = (
+        split_markers(response) if isinstance(response, str) else IdDecoder(vocabulary).decode_all(as_ids(response))
+    )
     prompt = guess_prompt(pieces) if prefix is None else as_prompt(prefix, vocabulary)
     turn = Turn(discard, Prompt(declared=prompt.declared), read_tools(tools), CallRules())
     turn.feed([*prompt.prefill, *pieces])

@@ -3,7 +3,7 @@
 import codecs
 import re
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Protocol, SupportsIndex, TypeAlias
 from weakref import WeakKeyDictionary
 
 from ..core.types import Tokenizer
@@ -11,6 +11,32 @@ from .markers import CALL, CALL_END, DELIMITER, MARKERS, RESPONSE, THOUGHT, THOU
 
 _BYTE_TOKEN = re.compile(r"<0x([0-9A-F]{2})>")
 _Utf8Decoder = codecs.getincrementaldecoder("utf-8")
+
+
+class Array(Protocol):
+    """A tensor or a NumPy array."""
+
+    def tolist(self) -> Any: ...  # its nesting depends on its shape
+
+
+# One id, those of one sequence, or a batch of one.
+TokenIds: TypeAlias = int | Iterable[SupportsIndex] | Iterable[Iterable[SupportsIndex]] | Array
+
+
+def as_ids(ids: TokenIds) -> list[int]:
+    if isinstance(ids, str | bytes):
+        raise TypeError("Expected token ids, not text. For text, use parse() or feed().")
+    values: Any = ids.tolist() if hasattr(ids, "tolist") else ids
+    values = [values] if isinstance(values, int) else list(values)
+    if values and isinstance(values[0], list | tuple):
+        if len(values) > 1:
+            raise ValueError(
+                f"Expected the ids of one sequence, not a batch of {len(values)}. Parse each row by itself."
+            )
+        values = list(values[0])
+    if not all(hasattr(value, "__index__") for value in values):
+        raise TypeError("Token ids must be integers. From a tokenizer's output, pass its 'input_ids'.")
+    return list(map(int, values))
 
 
 class Vocabulary(dict[int, str | bytes]):
@@ -45,7 +71,7 @@ class Vocabulary(dict[int, str | bytes]):
         return token.replace("▁", " ")
 
 
-_vocabularies: WeakKeyDictionary[Any, Vocabulary] = WeakKeyDictionary()
+_vocabularies: WeakKeyDictionary[object, Vocabulary] = WeakKeyDictionary()
 
 
 def text_tokenizer(tokenizer: Tokenizer) -> Any:

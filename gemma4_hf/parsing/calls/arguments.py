@@ -1,7 +1,7 @@
 """The ordinary reader: a call's arguments in, JSON text out, as they are written.
 
 The text comes cut at punctuation, so `days:2,port:§Oban§}` arrives as ("days", ":"), ("2", ","), ("port", ":") and so
-on. Each method that takes such a word and mark is a `faults.Step`, and returns the step for the next pair. The reader
+on. Each method that takes such a word and mark is a `ParseStep`, and returns the step for the next pair. The reader
 never looks ahead, and ends every string at its delimiter. If that leads nowhere, `recovery` has copies of it try the
 other places where a string may have ended.
 """
@@ -13,7 +13,7 @@ from json.encoder import encode_basestring as encode_string
 from ...tools.shapes import Shape
 from ..markers import CALL, CALL_END, DELIMITER
 from . import faults, keys, literals, lookalikes
-from .faults import Malformed, Step, StrayDelimiter
+from .faults import Malformed, ParseStep, StrayDelimiter
 from .loose import Bare, Quoted
 from .strings import StringBuffer
 
@@ -44,7 +44,7 @@ class Arguments:
     The JSON goes to `out`, all but the last `}`: only the caller can tell that the call is valid.
     """
 
-    def __init__(self, opener: str, shape: Shape | None, out: list[str], repairs: list[str], then: Step) -> None:
+    def __init__(self, opener: str, shape: Shape | None, out: list[str], repairs: list[str], then: ParseStep) -> None:
         self.out = out
         self.repairs = repairs
         self.then = then
@@ -87,7 +87,7 @@ class Arguments:
 
     # Keys
 
-    def key(self, word: str, mark: str) -> Step | None:
+    def key(self, word: str, mark: str) -> ParseStep | None:
         shape = self.container.shape
         if shape and shape.has_odd_keys:
             return keys.DeclaredKey(shape.keys, self._member, self._plain_key).step(word, mark)
@@ -95,7 +95,7 @@ class Arguments:
             return self._member(word)
         return self._plain_key(word, mark)
 
-    def _plain_key(self, word: str, mark: str) -> Step | None:
+    def _plain_key(self, word: str, mark: str) -> ParseStep | None:
         container = self.container
         if not word.strip():
             if mark == container.closer or mark is CALL_END:
@@ -108,7 +108,7 @@ class Arguments:
                 return self.key
         return keys.Key(self.repairs, self._member).step(word, mark)
 
-    def _member(self, key: str) -> Step:
+    def _member(self, key: str) -> ParseStep:
         seen = self.container.keys
         self.latest_key = f",{encode_string(key)}:" if seen else f"{encode_string(key)}:"
         self.out.append(self.latest_key)
@@ -120,12 +120,12 @@ class Arguments:
             self._shape = self.container.shape.member(key)
         return self._value
 
-    def _doubtful_member(self, key: str) -> Step:
+    def _doubtful_member(self, key: str) -> ParseStep:
         """For text that is a key only if a well-formed value follows."""
         self._member(key)
         return self._well_formed_value
 
-    def _longer_key(self, more: str, scalar: str) -> Step | None:
+    def _longer_key(self, more: str, scalar: str) -> ParseStep | None:
         key, is_repeated = self._key
         if not keys.goes_on(key, more, scalar, self.container.shape):
             return None
@@ -139,10 +139,10 @@ class Arguments:
 
     # Values
 
-    def awaits_value(self, step: Step) -> bool:
+    def awaits_value(self, step: ParseStep) -> bool:
         return step in (self._value, self._item)
 
-    def _item(self, word: str, mark: str) -> Step | None:
+    def _item(self, word: str, mark: str) -> ParseStep | None:
         container = self.container
         if mark == "]" and not word.strip():
             if container.items:
@@ -155,7 +155,7 @@ class Arguments:
         container.items += 1
         return self._value(word, mark)
 
-    def _value(self, word: str, mark: str) -> Step | None:
+    def _value(self, word: str, mark: str) -> ParseStep | None:
         text, closer = word.strip(), self.container.closer
         if not text:
             if mark is DELIMITER:
@@ -172,7 +172,7 @@ class Arguments:
         bare = Bare(closer, self._bare_value, self._bare_value_and_key, self._unopened_string, self._longer_key)
         return bare.step(word, mark)
 
-    def _well_formed_value(self, word: str, mark: str) -> Step | None:
+    def _well_formed_value(self, word: str, mark: str) -> ParseStep | None:
         if text := word.strip():
             well_formed = bool(literals.is_scalar(text)) and (mark in (",", self.container.closer) or mark is CALL_END)
         else:
@@ -185,7 +185,7 @@ class Arguments:
         shape = self._shape
         return literals.refit(encoded, shape, self.repairs) if shape and "array" in shape.types else encoded
 
-    def _after_value(self, word: str, mark: str) -> Step | None:
+    def _after_value(self, word: str, mark: str) -> ParseStep | None:
         closer = self.container.closer
         if not word or word.isspace():
             if mark == ",":
@@ -194,7 +194,7 @@ class Arguments:
                 return self._close(mark)
         raise Malformed(f"a value is followed by neither a comma nor {closer}; delimit each string")
 
-    def _open(self, opener: str) -> Step:
+    def _open(self, opener: str) -> ParseStep:
         self._outer.append(self.container)
         if len(self._outer) >= MAX_DEPTH:
             raise Malformed(f"the arguments nest more than {MAX_DEPTH} deep; flatten them")
@@ -206,7 +206,7 @@ class Arguments:
         self.out.append(opener)
         return self._item if opener == "[" else self.key
 
-    def _close(self, mark: str) -> Step | None:
+    def _close(self, mark: str) -> ParseStep | None:
         closed = self.container
         if closed.swallowed or (closed.shape and mark != "]"):
             self._note_keys(closed)
@@ -228,13 +228,13 @@ class Arguments:
         if not closed.swallowed <= closed.keys:
             self.has_swallowed = True
 
-    def _close_arguments(self, mark: str) -> Step | None:
+    def _close_arguments(self, mark: str) -> ParseStep | None:
         if mark is CALL_END:
             self.repairs.append(faults.MISSING_BRACE)
             return self.then("", mark)
         return self._close_wrapper if self._wrapper else self.then
 
-    def _close_wrapper(self, word: str, mark: str) -> Step | None:
+    def _close_wrapper(self, word: str, mark: str) -> ParseStep | None:
         if word.strip() or not (mark == self._wrapper or mark is CALL_END):
             raise Malformed(f"the arguments are not followed by {self._wrapper}; write one object of arguments")
         self._wrapper = ""
@@ -249,7 +249,7 @@ class Arguments:
         self.buffer.unsent.append(text)
         return ""
 
-    def _string(self, word: str, mark: str) -> Step | None:
+    def _string(self, word: str, mark: str) -> ParseStep | None:
         buffer = self.buffer
         if mark is not DELIMITER:
             buffer.unsent += word, mark
@@ -261,7 +261,7 @@ class Arguments:
             self._unchecked.append((text, self.container.closer == "]"))
         return self.close_string(text)
 
-    def close_string(self, text: str) -> Step:
+    def close_string(self, text: str) -> ParseStep:
         self.in_string = False
         container = self.container
         if ":" in text and container.closer != "]":
@@ -272,7 +272,7 @@ class Arguments:
         self.out.append(self.buffer.finish(self._fitted(literals.string(text, self._shape, self.repairs))))
         return self.after_string
 
-    def after_string(self, word: str, mark: str) -> Step | None:
+    def after_string(self, word: str, mark: str) -> ParseStep | None:
         if mark == "," and not word:
             return self._item if self.container.closer == "]" else self.key
         if not word.strip() and mark is not DELIMITER and mark not in _QUOTES:
@@ -284,28 +284,28 @@ class Arguments:
 
     # Values that lack a delimiter, or both
 
-    def _string_opened_by_lookalike(self, text: str) -> Step:
+    def _string_opened_by_lookalike(self, text: str) -> ParseStep:
         if not text or lookalikes.ends_in_key(text):  # the delimiter may open a string
             raise StrayDelimiter()
         self.repairs.append(faults.LOOKALIKE_DELIMITER)
         self.close_string(text)
         return self._after_spare_delimiter
 
-    def _quoted_value(self, text: str) -> Step:
+    def _quoted_value(self, text: str) -> ParseStep:
         self.out.append(self._fitted(literals.string(text, self._shape, self.repairs)))
         return self._after_quoted_value
 
-    def _triple_quoted_value(self, text: str) -> Step:
+    def _triple_quoted_value(self, text: str) -> ParseStep:
         self._quoted_value(text)
         return self._after_value  # anything but a comma or a bracket shows that those quotes were the text's own
 
-    def _after_quoted_value(self, word: str, mark: str) -> Step | None:
+    def _after_quoted_value(self, word: str, mark: str) -> ParseStep | None:
         return self._after_spare_delimiter if mark is DELIMITER and not word else self.after_string(word, mark)
 
     def _position(self, ahead: int = 0) -> tuple[int, int]:
         return len(self._outer), self.container.items + len(self.container.keys) + ahead
 
-    def _unopened_string(self, text: str) -> Step:
+    def _unopened_string(self, text: str) -> ParseStep:
         # `[Tartu, Estonia§]` may be one string or two.
         if self._position() == self._after_bare_string or self.has_guessed or self.is_in_doubt():
             raise StrayDelimiter()
@@ -315,25 +315,25 @@ class Arguments:
         self.close_string(text)
         return self._after_spare_delimiter
 
-    def _after_spare_delimiter(self, word: str, mark: str) -> Step | None:
+    def _after_spare_delimiter(self, word: str, mark: str) -> ParseStep | None:
         return (
             self._after_value(word, mark) if self._ends_value(word, mark) else self._refuse_spare_delimiter(word, mark)
         )
 
-    def _refuse_spare_delimiter(self, word: str, mark: str) -> Step | None:
+    def _refuse_spare_delimiter(self, word: str, mark: str) -> ParseStep | None:
         """Unless the value ends here, that delimiter opened a string after all."""
         raise StrayDelimiter(inside=None if self._ends_value(word, mark) else DELIMITER)
 
     def _ends_value(self, word: str, mark: str) -> bool:
         return not word.strip() and (mark in (",", self.container.closer) or mark is CALL_END)
 
-    def _bare_value(self, text: str) -> Step:
+    def _bare_value(self, text: str) -> ParseStep:
         if not literals.is_complete(text):
             self._after_bare_string = self._position(ahead=1)
         self.out.append(self._fitted(literals.bare(text, self._shape, self.repairs)))
         return self._after_value
 
-    def _bare_value_and_key(self, text: str, key: str, separator: str) -> Step:
+    def _bare_value_and_key(self, text: str, key: str, separator: str) -> ParseStep:
         self._bare_value(text)
         # Prose has commas and colons too: `twine, then note: …`, `see, http://…`.
         is_doubtful = " " in key or key in ("http", "https")

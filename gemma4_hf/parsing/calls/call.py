@@ -10,8 +10,9 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from string import punctuation
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from ...core.types import JsonObject
 from ...tools.shapes import Shape
 from ...tools.tool import is_tool_name
 from ..channel import SHORT, DeltaCache, pack
@@ -20,7 +21,7 @@ from ..markers import CALL, CALL_END, DELIMITER, THOUGHT, Marker
 from ..reply import InvalidCall, ToolCall
 from . import faults
 from .arguments import Arguments
-from .faults import Malformed, Reread, Step, StrayDelimiter, split_at_marks
+from .faults import Malformed, ParseStep, Reread, StrayDelimiter, split_at_marks
 from .recovery import Doubt, Extent, Search, Skipper, Unfinished
 
 _continues_arguments = re.compile(r"\s*[][{}(),:]|[\w.$-]{1,64}[:=]").match
@@ -36,7 +37,7 @@ class CallRules(NamedTuple):
     """What is asked of a turn's calls, beside being readable."""
 
     strict: bool = False  # no repairs
-    find_fault: Callable[[str, dict[str, Any]], str | None] | None = None  # given a call's name and arguments
+    find_fault: Callable[[str, JsonObject], str | None] | None = None  # given a call's name and arguments
     only_one: bool = False
     anywhere: bool = False  # a call with no marker counts among other words too
 
@@ -70,7 +71,7 @@ class Call:
         self._shapes = shapes
         self._rules = rules
         self._id = new_call_id()
-        self._step: Step = self._head
+        self._step: ParseStep = self._head
         self._word: list[str] = []  # text since the last mark
         self._outside: list[str] = []  # text before the arguments, and then after them
         self._arguments: Arguments | None = None
@@ -147,7 +148,7 @@ class Call:
             step = following
         self._step = step
 
-    def _recover(self, fault: Malformed, word: str, mark: str) -> Step | None:
+    def _recover(self, fault: Malformed, word: str, mark: str) -> ParseStep | None:
         arguments, self._arguments = self._arguments, None
         if arguments and arguments.is_in_doubt():
             self._is_in_doubt = True
@@ -157,7 +158,7 @@ class Call:
         raw = "".join(self.pieces)
         return Skipper(fault.inside, has_quoted_a_call=CALL_END in raw or CALL in raw[1:]).step(word, mark)
 
-    def _adopt(self, reader: Arguments) -> Step:
+    def _adopt(self, reader: Arguments) -> ParseStep:
         """Put a repaired reading in place of the one as written. It begins with all that has been sent."""
         self._unsent[:] = ["".join(reader.out)[sum(map(len, self._sent)) :]]
         self.repairs[:] = [repair for repair in self.repairs if repair in _REPAIRS_OF_THE_HEAD] + reader.repairs
@@ -233,7 +234,7 @@ class Call:
             self.end(by_marker)
         return True
 
-    def _head(self, word: str, mark: str) -> Step:
+    def _head(self, word: str, mark: str) -> ParseStep:
         self._outside.append(word)
         if isinstance(mark, Marker):
             raise Malformed(f"the call has no list of arguments; {_FORM}")
@@ -260,7 +261,7 @@ class Call:
             self.repairs.append(faults.CALL_PREFIX)
         return name
 
-    def _start(self, name: str, opener: str) -> Step:
+    def _start(self, name: str, opener: str) -> ParseStep:
         self.name, self._shape = name, self._shapes.get(name)
         if opener == "(":
             self.repairs.append(faults.PARENTHESES)
@@ -268,7 +269,7 @@ class Call:
         self._emit(ToolCallStart(self._index, self._id, name, self._row))
         return self._arguments.key
 
-    def _tail(self, word: str, mark: str) -> Step | None:
+    def _tail(self, word: str, mark: str) -> ParseStep | None:
         """After the arguments: only the next call marker tells stray text from an answer that follows."""
         self._outside.append(word)
         if mark is CALL_END:

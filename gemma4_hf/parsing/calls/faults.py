@@ -29,7 +29,7 @@ SCHEMA_ITEM = "schema_item"
 
 # A call is read in steps. Each takes a *mark* (punctuation or a marker) with the *word* before it,
 # and returns the step for the next mark, or None when the call is over.
-Step = Callable[[str, str], Optional["Step"]]
+ParseStep = Callable[[str, str], Optional["ParseStep"]]
 MARK = re.compile(r"""([][{}(),:="'`\\])""")
 split_at_marks = MARK.split
 
@@ -54,6 +54,6 @@ class StrayDelimiter(Malformed):
 class Reread(Exception):
     """Words and marks that were held back or misread, up to the current mark, are to be read from this step."""
 
-    def __init__(self, step: Step, parts: list[str]) -> None:
+    def __init__(self, step: ParseStep, parts: list[str]) -> None:
         self.step = step
         self.parts = parts

@@ -7,7 +7,7 @@ from functools import partial
 from ...tools.shapes import Shape
 from ..markers import DELIMITER
 from . import faults, literals, lookalikes
-from .faults import Malformed, Reread, Step, StrayDelimiter
+from .faults import Malformed, ParseStep, Reread, StrayDelimiter
 from .loose import Quoted
 
 _stray_quote = re.compile(r'(?<=\D)(?:\\?"|`)\Z').search  # after a digit, it may stand for inches
@@ -17,20 +17,20 @@ _ALLOWED_IN_KEYS = frozenset("[]()\"'`\\")
 class Key:
     """Reads a key and its separator, and hands the key to `then`. One that `is_doubtful` needs a real colon."""
 
-    def __init__(self, repairs: list[str], then: Callable[[str], Step], is_doubtful: bool = False) -> None:
+    def __init__(self, repairs: list[str], then: Callable[[str], ParseStep], is_doubtful: bool = False) -> None:
         self._repairs = repairs
         self._then = then
         self._is_doubtful = is_doubtful
         self._parts: list[str] = []
 
-    def step(self, word: str, mark: str) -> Step:
+    def step(self, word: str, mark: str) -> ParseStep:
         if mark is DELIMITER and not word.strip():
             return self._delimited
         if mark in ('"', "'", "`") and not word.strip():
             return Quoted(mark, self._repairs, lambda key: partial(self.separator, key)).step
         return self._bare(word, mark)
 
-    def _bare(self, word: str, mark: str) -> Step:
+    def _bare(self, word: str, mark: str) -> ParseStep:
         self._parts.append(word)
         if mark in _ALLOWED_IN_KEYS:
             self._parts.append(mark)
@@ -42,13 +42,13 @@ class Key:
             raise Malformed("it has text where we expected key:value; write numbers without commas, and delimit text")
         return self.separator(_without_stray_quote(key, self._repairs), "", mark)
 
-    def _delimited(self, word: str, mark: str) -> Step:
+    def _delimited(self, word: str, mark: str) -> ParseStep:
         if mark is DELIMITER:
             return partial(self.separator, "".join(self._parts) + word)
         self._parts += word, mark
         return self._delimited
 
-    def separator(self, key: str, word: str, mark: str) -> Step:
+    def separator(self, key: str, word: str, mark: str) -> ParseStep:
         if word.strip() or not (mark == ":" or (mark == "=" and not self._is_doubtful)):
             raise Malformed("a key has no colon after it; write key:value")
         if mark == "=":
@@ -59,14 +59,14 @@ class Key:
 class DeclaredKey:
     """Reads the longest declared key that the text spells, whatever punctuation is in it."""
 
-    def __init__(self, declared: frozenset[str], on_key: Callable[[str], Step], otherwise: Step) -> None:
+    def __init__(self, declared: frozenset[str], on_key: Callable[[str], ParseStep], otherwise: ParseStep) -> None:
         self._possible = [f"{key}:" for key in declared]
         self._on_key = on_key
         self._otherwise = otherwise
         self._parts: list[str] = []
         self._longest: tuple[str, int] | None = None  # the key, and the number of parts up to its colon
 
-    def step(self, word: str, mark: str) -> Step:
+    def step(self, word: str, mark: str) -> ParseStep:
         self._parts += word, mark
         text = "".join(self._parts).lstrip()
         if text in self._possible:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ..markers import CALL, CALL_END, DELIMITER, Marker
 from . import faults, literals
-from .faults import Malformed, Step, StrayDelimiter
+from .faults import Malformed, ParseStep, StrayDelimiter
 
 _MOST_PARTS_OF_A_KEY = 64
 _MARKER_IN_QUOTES = "a quoted string holds a marker; write it between string delimiters"
@@ -20,9 +20,9 @@ class Quoted:
         self,
         quote: str,
         repairs: list[str],
-        then: Callable[[str], Step],
-        on_delimiter: Callable[[str], Step] | None = None,
-        on_triple: Callable[[str], Step] | None = None,
+        then: Callable[[str], ParseStep],
+        on_delimiter: Callable[[str], ParseStep] | None = None,
+        on_triple: Callable[[str], ParseStep] | None = None,
     ) -> None:
         self._on_triple = on_triple
         self._repairs = repairs
@@ -32,7 +32,7 @@ class Quoted:
         self._parts: list[str] = []
         self._after_backslash = False
 
-    def step(self, word: str, mark: str) -> Step:
+    def step(self, word: str, mark: str) -> ParseStep:
         has_escapes = self._quote != "`"
         escaped = has_escapes and self._after_backslash and not word
         if mark == self._quote and not escaped:
@@ -49,10 +49,10 @@ class Quoted:
         self._parts += word, mark
         return self.step
 
-    def _after_two_quotes(self, word: str, mark: str) -> Step | None:
+    def _after_two_quotes(self, word: str, mark: str) -> ParseStep | None:
         return self._in_triple_quotes if mark == self._quote and not word else self._then("")(word, mark)
 
-    def _in_triple_quotes(self, word: str, mark: str) -> Step:
+    def _in_triple_quotes(self, word: str, mark: str) -> ParseStep:
         parts, quote = self._parts, self._quote
         parts += word, mark
         if parts[-5:] != [quote, "", quote, "", quote]:
@@ -71,10 +71,10 @@ class Bare:
     def __init__(
         self,
         closer: str,
-        on_value: Callable[[str], Step],
-        on_value_and_key: Callable[[str, str, str], Step],
-        on_delimiter: Callable[[str], Step],
-        as_longer_key: Callable[[str, str], Step | None],
+        on_value: Callable[[str], ParseStep],
+        on_value_and_key: Callable[[str, str, str], ParseStep],
+        on_delimiter: Callable[[str], ParseStep],
+        as_longer_key: Callable[[str, str], ParseStep | None],
     ) -> None:
         self._as_longer_key = as_longer_key
         self._closer = closer
@@ -84,7 +84,7 @@ class Bare:
         self._parts: list[str] = []
         self._comma: int | None = None  # where in the parts a key may follow
 
-    def step(self, word: str, mark: str) -> Step | None:
+    def step(self, word: str, mark: str) -> ParseStep | None:
         parts = self._parts
         text = word.strip()
         if self._is_value_after_colon(text, mark) and (step := self._as_longer_key("".join(parts[:-1]), text)):
@@ -114,22 +114,22 @@ class Bare:
             return bool(literals.is_scalar(text)) and mark in (",", self._closer)
         return mark is DELIMITER or mark in ("{", "[")
 
-    def _end(self, text: str, *marks: str) -> Step | None:
+    def _end(self, text: str, *marks: str) -> ParseStep | None:
         if text.count('"') % 2 and marks[-1] is CALL_END:
             raise Malformed(_MARKER_IN_QUOTES, inside='"')
-        step: Step | None = self._on_value(text.strip())
+        step: ParseStep | None = self._on_value(text.strip())
         for mark in marks:
             step = step and step("", mark)
         return step
 
-    def _at_key(self, text: str, key: str, separator: str) -> Step:
+    def _at_key(self, text: str, key: str, separator: str) -> ParseStep:
         if len(key) > 1 and key[0] == key[-1] and key[0] in "\"'`":
             key = literals.unescape(key[1:-1])
         elif key.isdigit() or "\n" in key:  # as in `times:10:30,11:45`
             raise Malformed("it is unclear where a value ends; put string delimiters around each string")
         return self._on_value_and_key(text, key, separator)
 
-    def _at_marker(self, text: str, marker: Marker) -> Step:
+    def _at_marker(self, text: str, marker: Marker) -> ParseStep:
         if marker is not DELIMITER:
             reason = "the call was cut off by a marker; finish its arguments first"
             raise Malformed(reason, inside='"' if text.count('"') % 2 else None)

@@ -20,7 +20,7 @@ from ...tools.shapes import Shape
 from ..markers import CALL, CALL_END, DELIMITER, THOUGHT, Marker
 from . import faults, literals, lookalikes
 from .arguments import Arguments
-from .faults import MARK, Malformed, Reread, Step, StrayDelimiter, split_at_marks
+from .faults import MARK, Malformed, ParseStep, Reread, StrayDelimiter, split_at_marks
 from .lookalikes import Closer
 
 _MOST_READINGS = 64  # of one call, which keeps the time linear
@@ -68,14 +68,14 @@ def _closed(word: str, mark: str) -> None:
 class Doubt:
     """The step that holds a malformed call back until it can be repaired or refused. Its `pieces` go on growing."""
 
-    def __init__(self, pieces: list[str], shape: Shape | None, adopt: Callable[[Arguments], Step]) -> None:
+    def __init__(self, pieces: list[str], shape: Shape | None, adopt: Callable[[Arguments], ParseStep]) -> None:
         self._pieces = pieces
         self._shape = shape
         self._adopt = adopt
         self._is_odd = False  # the number of delimiters since the fault
         self._tried: set[bool] = set()
 
-    def step(self, word: str, mark: str) -> Step:
+    def step(self, word: str, mark: str) -> ParseStep:
         if mark is DELIMITER:
             self._is_odd = not self._is_odd
         # A reading ends at its first marker outside a string, and it agrees with the text on what is outside or not.
@@ -228,7 +228,7 @@ class Search:
         # A repair that leaves a required key inside the string has found only one of two slips.
         return None if reading and slip and _names_any(value, reading.reader.lacking) else reading
 
-    def _read_on(self, reader: Arguments, step: Step | None, at: int, slip: _Slip | None) -> Reading | None:
+    def _read_on(self, reader: Arguments, step: ParseStep | None, at: int, slip: _Slip | None) -> Reading | None:
         known = len(reader.repairs)
         while step and step is not _closed:
             is_swallowed = slip is not None and at <= slip.end
@@ -341,7 +341,7 @@ class Skipper:
         self._inside = inside
         self._previous = ""
 
-    def step(self, word: str, mark: str) -> Step | None:
+    def step(self, word: str, mark: str) -> ParseStep | None:
         previous, self._previous = self._previous, mark
         if self._may_have_closed:
             # In `§say §note: hi§}⟧` the odd delimiter ends the last string. It does not open one that begins `}⟧`.
