@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from .core.errors import PromptTooLong
 from .parsing.events import (
     ContentDelta,
     Event,
@@ -30,7 +31,9 @@ __all__ = [
     "InvalidCall",
     "MaxToolCallsCriteria",
     "Parser",
+    "Pause",
     "PromptCache",
+    "PromptTooLong",
     "ReasoningDelta",
     "RepetitionCriteria",
     "Reply",
@@ -62,6 +65,7 @@ _LAZY = {
     "Gemma4Pipeline": "pipelines",
     "Gemma4Streamer": "hooks.streamer",
     "MaxToolCallsCriteria": "hooks.criteria",
+    "Pause": "chat.toolbox",
     "PromptCache": "decoding.prefix_cache.cache",
     "RepetitionCriteria": "hooks.criteria",
     "ThinkingBudgetLogitsProcessor": "hooks.thinking",
@@ -78,6 +82,7 @@ _LAZY = {
 
 if TYPE_CHECKING:
     from .chat.agent import Chat
+    from .chat.toolbox import Pause
     from .decoding.loop import Drafts
     from .decoding.prefix_cache.cache import PromptCache
     from .display.views import show

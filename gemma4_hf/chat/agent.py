@@ -1,35 +1,39 @@
-"""The loop that runs tools until the model answers."""
+"""`Chat`: a conversation, with its settings and its cache. `exchange` has the loop that answers one message."""
 
 import threading
+import warnings
 import weakref
-from collections.abc import Generator, Mapping
+from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import replace
-from functools import partial
+from itertools import takewhile
 from typing import Any
 
 from ..core.json_values import plain_json
-from ..core.types import Message, Model, Tokenizer
+from ..core.types import Json, Kwargs, Message, Model, Tokenizer
 from ..decoding.prefix_cache.cache import ConversationCache, PromptCache, read_cache
 from ..generation.event_stream import Control, Events, EventStream
-from ..generation.options import with_our_names
-from ..generation.steps import Step, recorded, run_steps, with_answer
-from ..parsing.events import Event, Finish
-from ..parsing.reply import InvalidCall, Reply, ToolCall
+from ..generation.options import NAMES, with_our_names
+from ..parsing.reply import Reply, ToolCall, Usage
 from ..parsing.vocabulary import text_tokenizer
-from ..prompts.continuing import extended, past_turn_ids, result_ids
+from ..prompts.continuing import past_turn_ids
 from ..prompts.history import read_history
 from ..prompts.media.capture import capture
-from ..prompts.parts import read_parts
-from ..tools.tool import ToolSpecs, read_tools
+from ..prompts.parts import as_dict, read_parts, text_of
+from ..tools.tool import Tool, ToolSpecs, read_tools
+from .context import Window
+from .exchange import Exchange
 from .results import as_text
 from .running import running_loop
 from .setup import Setup
-from .toolbox import NOT_RUN, Approve, RecordedCall, RepeatGuard
+from .toolbox import Approve, pending_calls
+
+Content = str | Sequence[object]
 
 
 class Chat:
     """A conversation in which the model's calls are run. `messages` is plain JSON: save it, and assign it to go on.
+
+    `approve`, `tools` and `system` may be assigned at any time.
 
     Args:
         model: A Gemma 4 model.
@@ -38,9 +42,10 @@ class Chat:
         system: The system prompt.
         max_steps: The most model turns for one message. If none answers, the finish reason is "max_steps".
         approve: Called with each valid `ToolCall`, which runs only if this returns true, "y" or "yes". Any other
-            string refuses, and the model is given it as the reason. By default all calls run.
+            string refuses, and the model is given it as the reason. It may raise `Pause`. By default all calls run.
         max_result_tokens: A longer result is cut for the model, with a note. `ToolResult` keeps all of it.
-        max_context_tokens: Past this, the oldest turns are left out of the prompt. By default, the model's context.
+        max_context_tokens: Past this, the oldest exchanges, results and thoughts are left out of the prompt. By
+            default, the model's context.
         tool_timeout: Seconds after which a call becomes an error. With one, tools run on threads.
         concurrent_tools: Run one step's calls together, on threads. Results keep the order of the calls.
         prompt_cache: A `PromptCache` to share with other chats, or False for none. By default it keeps its own.
@@ -68,67 +73,103 @@ class Chat:
             raise TypeError("To go on from saved messages, assign them: chat.messages = saved.")
         self.messages: list[Message] = [{"role": "system", "content": system}] if system else []
         self._model, self._tokenizer = model, tokenizer
-        self._made_with = {
+        self.approve = approve
+        self._options = {
             **stream_options,
-            "tools": read_tools(tools),
             "max_steps": max_steps,
-            "approve": approve,
             "max_result_tokens": max_result_tokens,
             "max_context_tokens": max_context_tokens,
             "tool_timeout": tool_timeout,
             "concurrent_tools": concurrent_tools,
         }
-        self._setup = Setup(model, tokenizer, **self._made_with)
+        self.tools = tools
         self._cache = read_cache(prompt_cache, model, default=ConversationCache)
+        self._window = Window()
         self._busy = threading.Lock()
         self._latest_stream: weakref.ref[EventStream] | None = None
-        self._tool_loop: object = None
-        self._control = Control()
+        self._control, self._earlier_usage = Control(), Usage()
 
-    def send(self, content: Any, **options: Any) -> Reply:
-        """Send a message, run the tools that the model calls, and return its last reply.
+    def __setattr__(self, name: str, value: object) -> None:
+        if type(self) is Chat and name != "tools" and (name in NAMES or name in vars(self).get("_options", ())):
+            warnings.warn(f"Assigning {name} changes nothing. Pass it to Chat(), or to send().", stacklevel=2)
+        super().__setattr__(name, value)
+
+    @property
+    def tools(self) -> list[Tool]:
+        """The tools. A change takes effect from the next step."""
+        return self._tools
+
+    @tools.setter
+    def tools(self, specs: ToolSpecs | None) -> None:
+        tools = read_tools(specs)
+        self._setup = Setup(self._model, self._tokenizer, **self._options, tools=tools)
+        self._tools = list(tools or ())
+
+    @property
+    def system(self) -> str | None:
+        """The system prompt, which is the first of `messages`. A change takes effect from the next step."""
+        first = as_dict(self.messages[0]) if self.messages else {}
+        return text_of(read_parts(first.get("content"))) if first.get("role") in ("system", "developer") else None
+
+    @system.setter
+    def system(self, text: str | None) -> None:
+        if not isinstance(text, str | None):
+            raise TypeError(f"system must be text or None, not {type(text).__name__}.")
+        self.messages[: 0 if self.system is None else 1] = [{"role": "system", "content": text}] if text else []
+
+    @property
+    def pending(self) -> list[ToolCall]:
+        """The calls that wait, after a pause or an interrupt. `send()` with no content takes them up."""
+        return [record.call for record in pending_calls(self.messages) if isinstance(record.call, ToolCall)]
+
+    @property
+    def usage(self) -> Usage:
+        """The running total of all that this object has spent, in the fields of `Reply.usage`."""
+        return self._earlier_usage + self._control.usage
+
+    def send(self, content: Content | None = None, **options: Any) -> Reply:
+        """Send a message, run the tools that the model calls, and return its last reply, with the `usage` of all steps.
 
         Args:
-            content: Text, or a list of text, image and audio parts.
-            options: For this message alone, in place of the chat's own, such as `thinking` or `response_schema`.
+            content: Text, or a list of text, image and audio parts. With none, the chat goes on from where it stands:
+                after a pause, after `max_steps`, or from messages that were saved then.
+            options: For this call alone, in place of the chat's own, such as `thinking` or `response_schema`.
         """
         return self.stream(content, **options).reply
 
-    async def asend(self, content: Any, **options: Any) -> Reply:
+    async def asend(self, content: Content | None = None, **options: Any) -> Reply:
         """Like `send`, without blocking the event loop. Async tools run on it, and cancelling stops the model."""
         async with self.stream(content, **options) as events:
             async for _ in events:
                 pass
             return events.reply
 
-    def stream(self, content: Any, **options: Any) -> EventStream:
+    def stream(self, content: Content | None = None, **options: Any) -> EventStream:
         """Like `send`, as events: for each step those of `stream()`, and then a `ToolResult` for each call.
 
         If an earlier message is still being answered, its stream ends with a `Finish` that says "cancelled".
         """
-        if not isinstance(content, str | list | tuple):
+        if not isinstance(content, str | list | tuple | None):
             raise TypeError(f"Send a string or a list of parts, not {type(content).__name__}.")
-        setup = self._setup_with(options) if options else self._setup
-        read_history([{"role": "user", "content": content}])
-        question = {"role": "user", "content": self._captured(content, setup)}
-        if self._latest_stream and (unfinished := self._latest_stream()):
-            unfinished._interrupt()
-        read_history([*self.messages, question])
-        control = Control()
-        events = EventStream(self._exchange(question, setup, control), control)
-        self._latest_stream = weakref.ref(events)
-        return events
-
-    def _setup_with(self, options: dict[str, Any]) -> Setup:
         if fixed := options.keys() & {"system", "prompt_cache", "messages", "images"}:
             raise TypeError(f"{min(fixed)} can't be set for one message. Pass it to Chat(), or put it in the message.")
-        return Setup(self._model, self._tokenizer, **self._made_with | with_our_names(options))
+        exchange = Exchange(self, with_our_names(options))
+        question = None if content is None else self._question(content, exchange.setup)
+        if self._latest_stream and (unfinished := self._latest_stream()):
+            unfinished._interrupt()
+        if question:
+            read_history([*self.messages, question])
+        else:
+            exchange.check_can_go_on()
+        events = EventStream(self._run(exchange, question), exchange.control)
+        self._latest_stream = weakref.ref(events)
+        return events
 
     def export(self) -> list[Message]:
         """A copy of `messages` that stock chat templates render: each tool's result is text."""
         messages = deepcopy(self.messages)
         for message in messages:
-            content: Any = message.get("content")
+            content: Json = message.get("content")
             if message.get("role") == "tool" and not isinstance(content, list):
                 is_wrapped = (
                     isinstance(content, dict) and list(content) == ["value"] and isinstance(content["value"], list)
@@ -136,81 +177,37 @@ class Chat:
                 message["content"] = as_text(content["value"] if is_wrapped else content)
         return messages
 
-    def _captured(self, content: Any, setup: Setup) -> Any:
-        """Media as they are now, since a file may be overwritten or deleted."""
+    def _question(self, content: Content, setup: Setup) -> Message:
+        """With its media as they are now, since a file may be overwritten or deleted."""
+        read_history([{"role": "user", "content": content}])
         if isinstance(content, str) or text_tokenizer(self._tokenizer) is self._tokenizer:
-            return plain_json(content)
+            return {"role": "user", "content": plain_json(content)}
         settings = setup.options.processor_kwargs or {}
         parts = (part for given in content for part in read_parts([given]))
-        return [part if part["type"] == "text" else capture(part, settings) for part in parts]
+        return {"role": "user", "content": [one if one["type"] == "text" else capture(one, settings) for one in parts]}
 
-    def _exchange(self, question: Message, setup: Setup, control: Control) -> Events:
-        if self._busy.locked() and self._tool_loop and self._tool_loop is running_loop():
+    def _setup_with(self, options: Kwargs) -> Setup:
+        if self._tools != (self._setup.options.tools or []):  # the list was edited in place
+            self.tools = self._tools
+        if not options:
+            return self._setup
+        return Setup(self._model, self._tokenizer, **{**self._options, "tools": self._setup.options.tools, **options})
+
+    def _run(self, exchange: Exchange, question: Message | None) -> Events:
+        if self._busy.locked() and self._control.loop and self._control.loop is running_loop():
             raise RuntimeError("The last turn is still ending on this event loop. Use `async for` with chat.stream().")
         with self._busy:
             self._control.wait()
-            self._control, self._tool_loop = control, control.loop
-            self.messages.append(question)
-            start = len(self.messages)
+            self._earlier_usage, self._control = self.usage, exchange.control
             try:
-                yield from self._steps(setup, control)
+                yield from exchange.answer(question) if question else exchange.go_on()
             finally:
-                if self.messages[-1] is question:  # nothing came of it, so it can simply be sent again
-                    self.messages.pop()
-                if isinstance(self._cache, ConversationCache):
-                    control.after_worker = partial(_settle, self._cache, self._tokenizer, self.messages[start:])
-            control.wait()
+                self._control.after_worker = self._settle_cache
+            self._control.wait()
 
-    def _steps(self, setup: Setup, control: Control) -> Events:
-        generation, inputs, guard = setup.first_step, setup.context.prompt(self.messages), RepeatGuard()
-        for number in range(1, setup.max_steps + 1):
-            (step,) = yield from run_steps(generation, inputs, control, self._cache, number - 1)
-            if number > 1:
-                step = yield from with_answer(step, generation, control, self._cache, number - 1)
-            reply = step.reply
-            if reply.finish_reason == "cancelled":
-                control.final = reply
-                return
-            if reply.finish_reason == "loop" or not (reply.tool_calls or reply.invalid_calls):
-                self.messages.append(replace(reply, tool_calls=[]).to_message())
-                break
-            step_start, is_last = len(self.messages), number == setup.max_steps
-            records = yield from self._run_calls(setup, reply, control, is_last)
-            if control.cancelled.is_set():
-                return
-            is_stuck = setup.options.stop_loops and guard.review(records)
-            if not is_last:
-                generation = setup.without_calls if is_stuck else setup.later_steps
-                inputs = self._next_inputs(setup, step, self.messages[step_start:])
-        else:
-            reply = setup.first_step.with_parsed(replace(reply, finish_reason="max_steps"))
-        control.final = reply
-        yield Finish(reply)
-
-    def _run_calls(
-        self, setup: Setup, reply: Reply, control: Control, is_last: bool
-    ) -> Generator[Event, None, list[RecordedCall]]:
-        said, *answers = recorded(reply, {"error": NOT_RUN})
-        calls: list[ToolCall | InvalidCall] = [*reply.tool_calls, *reply.invalid_calls]
-        self.messages += [said, *answers]
-        if not is_last:
-            yield Finish(reply)
-        records = list(map(RecordedCall, calls, answers))
-        yield from setup.toolbox.run(records, control)
-        return records
-
-    def _next_inputs(self, setup: Setup, step: Step, messages: list[Message]) -> Mapping[str, Any]:
-        """Append the results to the ids that the model really wrote, which rendering again would not reproduce."""
-        reply = step.reply
-        # The model would copy its own malformed calls, so those are rendered afresh.
-        is_clean = not reply.invalid_calls and not any(call.repairs for call in reply.tool_calls)
-        has_media = any(isinstance(message["content"], list) for message in messages)
-        if is_clean and not has_media and reply.finish_reason == "tool_calls":
-            inputs = extended(step.inputs, step.written + result_ids(self._tokenizer, messages, setup.options.thinking))
-            if setup.context.holds(inputs):
-                return inputs
-        return setup.context.prompt(self.messages)
-
-
-def _settle(cache: ConversationCache, tokenizer: Tokenizer, steps: list[Message]) -> None:
-    cache.settle(past_turn_ids(tokenizer, steps))
+    def _settle_cache(self) -> None:
+        """A chat that has paused goes on from all that is cached, thoughts included."""
+        if isinstance(self._cache, ConversationCache) and self.messages and not self.pending:
+            history = read_history(self.messages)
+            steps = list(takewhile(lambda entry: entry.role == "assistant", reversed(history)))
+            self._cache.settle(past_turn_ids(self._tokenizer, steps[::-1]))

@@ -2,10 +2,10 @@
 
 import json
 from collections.abc import Collection
-from typing import Any
 
 from ..core.json_values import Excerpt
-from ..core.types import Tokenizer
+from ..core.log import log
+from ..core.types import Json, Tokenizer
 from ..parsing.markers import DELIMITER
 from ..parsing.vocabulary import text_tokenizer
 from ..prompts.escaping import Escaper
@@ -50,9 +50,11 @@ class ResultReader:
         self._escaper = Escaper(self._tokenizer)
         self._modalities = modalities
 
-    def content(self, result: Any) -> Any:
+    def content(self, result: object) -> Json:
         """Plain JSON for a `tool` message: a value, or else a list of parts if there are media."""
-        excerpt = self._fitting(result)
+        excerpt = self.fitting(result)
+        if excerpt.is_cut:
+            log.warning("A tool's result was cut to max_result_tokens (%d) for the model.", self.max_tokens)
         value = excerpt.value
         if excerpt.media:
             return [{"type": "text", "text": as_text(value)}, *excerpt.media]
@@ -60,7 +62,7 @@ class ResultReader:
         is_ambiguous = isinstance(value, list) or (isinstance(value, dict) and {"isError", "content"} <= value.keys())
         return {"value": value} if is_ambiguous else value
 
-    def _fitting(self, result: Any) -> _WithMedia:
+    def fitting(self, result: object) -> _WithMedia:
         room = self.max_tokens * _MANY
         excerpt = _WithMedia(result, room, self._modalities)
         tokens = self._count(excerpt.value)
@@ -74,17 +76,17 @@ class ResultReader:
             tokens = self._count(excerpt.value)
         return excerpt
 
-    def _count(self, value: Any) -> int:
+    def _count(self, value: Json) -> int:
         return len(
             self._tokenizer.encode(_as_prompted(self._escaper.escape(value)), add_special_tokens=False, verbose=False)
         )
 
 
-def as_text(value: Any) -> str:
+def as_text(value: Json) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
-def _as_prompted(value: Any) -> str:
+def _as_prompted(value: Json) -> str:
     if isinstance(value, dict):
         return "{" + ",".join(f"{key}:{_as_prompted(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list):

@@ -12,7 +12,7 @@ from ..generation.streaming import streaming_options
 from ..tools.choice import without_force
 from .context import Context
 from .results import ResultReader
-from .toolbox import Approve, Toolbox
+from .toolbox import Toolbox
 
 
 class Setup:
@@ -22,7 +22,6 @@ class Setup:
         tokenizer: Tokenizer,
         *,
         max_steps: int,
-        approve: Approve | None,
         max_result_tokens: int,
         max_context_tokens: int | None,
         tool_timeout: float | None,
@@ -35,7 +34,7 @@ class Setup:
         self.context = Context(self.first_step, max_context_tokens)
         result_limit = check_count("max_result_tokens", max_result_tokens, minimum=1)
         reader = ResultReader(tokenizer, result_limit, modalities_of(model, tokenizer))
-        self.toolbox = Toolbox(options.tools or [], approve, reader, tool_timeout, concurrent_tools)
+        self.toolbox = Toolbox(options.tools or [], reader, tool_timeout, concurrent_tools)
         if options.must_call:  # or the model could never answer
             unforced = replace(options, tool_choice=without_force(options.tool_choice))
             self.later_steps = Generation(model, tokenizer, unforced)

@@ -1,42 +1,91 @@
-"""Checking a step's calls and running them. Whatever goes wrong becomes an error that the model can act on."""
+"""Checking a step's calls and running them. Whatever goes wrong becomes an error that the model can act on.
+
+Each call has its `tool` message from the start, and that is true at every moment, wherever a pause, an interrupt or a
+save falls. Until the call is started or refused, the message is marked `pending`. So no call can run twice.
+"""
 
 import json
 from collections.abc import Callable, Generator
 from contextlib import ExitStack
 from dataclasses import dataclass
-from itertools import tee
-from typing import Any
+from itertools import takewhile, tee
 
+from ..core.log import log
+from ..core.types import Json, Message
 from ..generation.event_stream import Control
-from ..generation.steps import refusal_of
+from ..generation.steps import recorded, refusal_of
 from ..parsing.events import ToolResult
-from ..parsing.reply import InvalidCall, ToolCall
+from ..parsing.reply import InvalidCall, Reply, ToolCall
+from ..prompts.history import read_history
+from ..prompts.parts import as_dict
 from ..tools.checking import Binder, no_such_tool
 from ..tools.tool import Tool
 from .results import ResultReader
 from .running import Abandoned, Job, Loop, SideLoop, resolve
 
-Approve = Callable[[ToolCall], Any]
-NOT_RUN = "The turn was interrupted, and this call was not run."
+Approve = Callable[[ToolCall], object]
+_NOT_RUN = "The turn was interrupted, and this call was not run."
 _INTERRUPTED = "The turn was interrupted during this call, so it may or may not have taken effect."
+_WAITING = "This call has not been run, since it waits for the user's approval."
+_REFUSED = "The user did not approve this call, so it was not run. Do not repeat it."
 _TIMES = 3
 _NOTE = "This same call has now given this same result {} times in a row. Don't repeat it: try another way, or answer."
 
 
+class Pause(Exception):
+    """Raise this from `approve` to decide later. The message ends with the finish reason "paused"."""
+
+
 @dataclass
 class RecordedCall:
-    """A call, and the `tool` message that answers it. That is true at every moment, wherever an interrupt falls."""
+    """A call, and the `tool` message that answers it."""
 
     call: ToolCall | InvalidCall
-    message: dict[str, Any]
+    message: Message
     job: Job | None = None
     refusal: str | None = None
 
+    @property
+    def is_paused(self) -> bool:
+        return bool(self.message.get("pending")) and self.message["content"] == {"error": _WAITING}
+
+    def answer(self, content: Json) -> None:
+        self.message.pop("pending", None)
+        self.message.pop("repairs", None)
+        self.message["content"] = content
+
+    def pass_over(self) -> None:
+        """The user has sent a new message instead."""
+        self.answer({"error": _REFUSED if self.is_paused else _NOT_RUN})
+
+
+def record_step(reply: Reply) -> tuple[list[Message], list[RecordedCall]]:
+    """The messages for a step none of whose calls has run yet."""
+    said, *answers = recorded(reply, {"error": _NOT_RUN})
+    calls: list[ToolCall | InvalidCall] = [*reply.tool_calls, *reply.invalid_calls]
+    for call, answer in zip(calls, answers, strict=True):
+        if isinstance(call, InvalidCall):
+            answer["content"] = {"error": refusal_of(call)}
+        else:
+            answer |= {"pending": True, **({"repairs": list(call.repairs)} if call.repairs else {})}
+    return [said, *answers], list(map(RecordedCall, calls, answers))
+
+
+def pending_calls(messages: list[Message]) -> list[RecordedCall]:
+    """Those of the last step."""
+    answers = list(takewhile(lambda message: as_dict(message).get("role") == "tool", reversed(messages)))
+    waiting = {answer.get("tool_call_id"): answer for answer in answers if as_dict(answer).get("pending")}
+    if not waiting:
+        return []
+    return [
+        RecordedCall(ToolCall(call.id, call.name, call.arguments, tuple(answer.get("repairs", ()))), answer)
+        for call in read_history(messages[-len(answers) - 1 :])[-1].calls
+        if call.id and (answer := waiting.get(call.id))
+    ]
+
 
 class Toolbox:
-    def __init__(
-        self, tools: list[Tool], approve: Approve | None, reader: ResultReader, timeout: float | None, together: bool
-    ) -> None:
+    def __init__(self, tools: list[Tool], reader: ResultReader, timeout: float | None, together: bool) -> None:
         if schema := next((tool for tool in tools if tool.function is None), None):
             raise TypeError(
                 f"Chat runs its tools, but {schema.name!r} is only a schema. Pass the function, pair the two with "
@@ -45,26 +94,41 @@ class Toolbox:
         if timeout is not None and not (isinstance(timeout, int | float) and timeout > 0):
             raise ValueError(f"tool_timeout must be a number of seconds above 0, or None, not {timeout!r}.")
         self._binders = {tool.name: Binder(tool) for tool in tools}
-        self._approve = approve
         self._reader = reader
         self._timeout = timeout
         self._together = together
         self._uses_threads = together or timeout is not None
 
-    def run(self, records: list[RecordedCall], control: Control) -> Generator[ToolResult, None, None]:
-        """Answer each record, and yield the results in call order."""
+    def run(self, records: list[RecordedCall], approve: Approve, control: Control) -> Generator[ToolResult, None, bool]:
+        """Answer each call, and yield the results in call order. True if `approve` paused."""
         with ExitStack() as stack:
             loop = control.loop or (stack.enter_context(SideLoop()) if self._uses_threads else None)
             stack.callback(self._settle, records)
-            for group in [records] if self._together else [[record] for record in records]:
-                for record in group:
-                    self._admit(record, control, loop)
+            for first in [0] if self._together else range(len(records)):
+                group = records if self._together else [records[first]]
+                try:
+                    for record in group:
+                        self._admit(record, approve, control, loop)
+                except Pause:
+                    yield from self._pause(records[first:], control)
+                    return True
                 for record in group:
                     self._start(record, control)
                 for record in group:
                     yield self._answer(record, control)
+        return False
 
-    def _admit(self, record: RecordedCall, control: Control, loop: Loop | None) -> None:
+    def _pause(self, records: list[RecordedCall], control: Control) -> list[ToolResult]:
+        """The later calls wait too, since they may depend on this one."""
+        for record in records:
+            record.job = None
+            if isinstance(record.call, InvalidCall):
+                record.refusal = refusal_of(record.call)
+            elif not record.refusal:
+                record.message["content"] = {"error": _WAITING}
+        return [self._answer(record, control) for record in records if record.refusal]
+
+    def _admit(self, record: RecordedCall, approve: Approve, control: Control, loop: Loop | None) -> None:
         call = record.call
         if isinstance(call, InvalidCall):
             record.refusal = refusal_of(call)
@@ -77,15 +141,15 @@ class Toolbox:
         except ValueError as problems:
             record.refusal = f"{call.name} was not run. Correct its arguments: {problems}."
             return
-        record.refusal = _refusal(resolve(self._approve(call), control.loop)) if self._approve else None
+        record.refusal = _refusal(resolve(approve(call), control.loop))
         if not record.refusal:
             record.job = Job(work, self._reader.max_tokens, loop)
 
     def _start(self, record: RecordedCall, control: Control) -> None:
         if record.job and control.cancelled.is_set():
-            record.job, record.refusal = None, NOT_RUN
+            record.job, record.refusal = None, _NOT_RUN
         if record.job:
-            record.message["content"] = {"error": _INTERRUPTED}
+            record.answer({"error": _INTERRUPTED})
             if self._uses_threads:
                 record.job.start()
 
@@ -95,20 +159,25 @@ class Toolbox:
             if job:
                 result = job.result(self._timeout, control.cancelled) if self._uses_threads else job.run()
                 shown, result = tee(result) if hasattr(result, "__next__") else (result, result)
-                record.message["content"] = self._content(shown)
+                record.answer(self._content(shown))
+                log.debug("%s returned %r", name, record.message["content"])
                 return ToolResult(record.call, result)
         except Abandoned:
             timed_out = f"{name} timed out after {self._timeout} seconds. It may or may not have taken effect."
             error = _INTERRUPTED if control.cancelled.is_set() else timed_out
         except Exception as failure:
+            log.debug("%s raised:", name, exc_info=True)
             error = f"{name} raised {type(failure).__name__}: {failure}"
-        record.message["content"] = self._reader.content({"error": error})
+        log.debug("The model is told: %r", error)
+        if error != _NOT_RUN:  # that one still waits
+            record.answer(self._reader.content({"error": error}))
         return ToolResult(record.call, error=error)
 
-    def _content(self, result: Any) -> Any:
+    def _content(self, result: object) -> Json:
         try:
             return self._reader.content(result)
         except Exception as failure:  # the tool has run, and the model must not think otherwise
+            log.debug("A result can't be shown:", exc_info=True)
             return f"The tool ran, but its result can't be shown ({type(failure).__name__})."
 
     @staticmethod
@@ -118,21 +187,19 @@ class Toolbox:
                 record.job.abandon()
 
 
-def _refusal(answer: Any) -> str | None:
+def _refusal(answer: object) -> str | None:
     """A string is what a person typed, so only a yes approves."""
     said = answer.strip() if isinstance(answer, str) else ""
     if said.lower() in ("y", "yes") if isinstance(answer, str) else answer:
         return None
-    return "The user did not approve this call, so it was not run. Do not repeat it." + f" They said: {said}" * bool(
-        said
-    )
+    return f"{_REFUSED} They said: {said}" if said else _REFUSED
 
 
 class RepeatGuard:
     """Follows the steps of one turn. Polling whose result changes, or a retry after other work, is left alone."""
 
     def __init__(self) -> None:
-        self._latest: dict[str, tuple[Any, int]] = {}  # each call's result, and how often in a row it came
+        self._latest: dict[str, tuple[Json, int]] = {}  # each call's result, and how often in a row it came
 
     def review(self, records: list[RecordedCall]) -> bool:
         """Add a note to each fruitless call's result. True if the model has had one before, and still goes on."""
@@ -158,7 +225,7 @@ def _identity(record: RecordedCall) -> str:
     return json.dumps([call.name, call.arguments], sort_keys=True) if isinstance(call, ToolCall) else call.raw
 
 
-def _with_note(content: Any, note: str) -> Any:
+def _with_note(content: Json, note: str) -> Json:
     if isinstance(content, list):
         return [*content, {"type": "text", "text": note}]
     return {**(content if isinstance(content, dict) and "note" not in content else {"value": content}), "note": note}

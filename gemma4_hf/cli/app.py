@@ -222,7 +222,7 @@ def batch(
     from ..batch.input import survey
 
     found = survey(rows := RowFile(source, columns, encoding), target)
-    from ..batch.run import run_batch
+    from .batch_command import run_batch
 
     checkpoint = Checkpoint(model, bits, media, dtype, device_map, assistant_model)
     run_batch(rows, found, target, checkpoint, options, batch_size, overwrite)

@@ -6,11 +6,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from ..chat.agent import Chat
-from ..core.errors import UserError, first_line
-from ..core.models import PromptTooLong
+from ..core.errors import PromptTooLong, UserError, first_line
+from ..core.types import Message
 from ..demo import add, get_weather
 from ..display.text import report, visible
 from ..display.values import laid_out
@@ -18,7 +16,7 @@ from ..display.views import show
 from ..files.records import open_text
 from ..generation.options import SAMPLING, with_sampling
 from ..loading.checkpoints import TOY
-from ..parsing.reply import ToolCall
+from ..parsing.reply import ToolCall, Usage
 from ..prompts.history import read_history
 from .keyboard import Keyboard
 from .model_options import Checkpoint
@@ -29,6 +27,8 @@ _TOY_NOTICE = (
 )
 _HELP = """\
 /save [FILE]  Save the chat, by default to chat.json. Go on from it with --resume FILE.
+/think        Turn thinking on or off. /think on and /think off say which.
+/tools        List the tools.
 /clear        Start afresh, with the same system prompt and tools.
 /exit         Leave, as Ctrl-D does.
 Ctrl-C ends a turn, and Alt-Enter starts a new line. A paste is one message.
@@ -53,15 +53,13 @@ def _open_chat(checkpoint: Checkpoint, **options: Any) -> Chat:
 class Conversation:
     def __init__(self, checkpoint: Checkpoint, asks_first: bool, saved: Path | None, **options: Any) -> None:
         messages = _read_saved(saved) if saved else []
-        seed, sampling = options.pop("seed"), {name: options.pop(name) for name in SAMPLING}
+        sampling, self._thinking = {name: options.pop(name) for name in SAMPLING}, options["thinking"]
         self._chat = _open_chat(
             checkpoint, approve=self._ask if asks_first else None, **with_sampling(options, sampling)
         )
         if self._chat.messages:  # --system takes the place of the saved one
             messages = [message for message in messages if message["role"] != "system"]
         self._chat.messages += messages
-        if seed is not None:
-            torch.manual_seed(seed)
         self._keyboard = Keyboard()
         self._allowed: set[str] = set()
         self._own_files = [saved] if saved else []  # which may be overwritten
@@ -93,11 +91,20 @@ class Conversation:
                 print("The chat is empty again.")
             case ("save", name):
                 self._save(Path(name).expanduser() if name else next(reversed(self._own_files), Path("chat.json")))
+            case ("think", None | "on" | "off" as wish):
+                self._thinking = not self._thinking if wish is None else wish == "on"
+                print(f"Thinking is {'on' if self._thinking else 'off'}.")
+            case ("think", _):
+                report("Write /think, /think on or /think off.")
+            case ("tools", None):
+                listed = (f"{tool.name}: {next(iter(tool.description.splitlines()), '')}" for tool in self._chat.tools)
+                print(visible("\n".join(listed)) or "There are no tools. Start with --tools or --mcp.")
             case (name, None):
                 report(f"There is no command /{name}. /help lists them.")
             case _ if text:
-                with self._chat.stream(text) as events:
+                with self._chat.stream(text, thinking=self._thinking) as events:
                     show(events)
+                print(_cost(events.reply.usage or Usage()))
 
     def _save(self, path: Path) -> None:
         if path.exists() and path.resolve() not in map(Path.resolve, self._own_files):
@@ -126,11 +133,19 @@ class Conversation:
         return call.name in self._allowed or answer
 
 
-def _read_saved(path: Path) -> list[dict[str, Any]]:
+def _cost(usage: Usage) -> str:
+    speed = f", {usage.completion_tokens / usage.seconds:.1f} tokens/s" if usage.seconds else ""
+    return (
+        f"({usage.prompt_tokens} prompt tokens, {usage.cached_tokens} cached; {usage.completion_tokens} written, "
+        f"{usage.reasoning_tokens} thinking; {usage.seconds:.1f} s{speed})"
+    )
+
+
+def _read_saved(path: Path) -> list[Message]:
     with open_text(path) as file:
         text = file.read()
     try:
-        messages: list[dict[str, Any]] = json.loads(text)
+        messages: list[Message] = json.loads(text)
         if messages != []:
             read_history(messages)
     except (ValueError, TypeError) as error:

@@ -34,7 +34,7 @@ _TABLE_ROWS = 256  # converted at a time
 class Excerpt:
     """`value` holds about `room` characters of the result, with a note wherever something is left out."""
 
-    _deepest = 40
+    _deepest, _too_deep = 40, "[nested too deeply to show]"
 
     def __init__(self, result: object, room: int, earlier: "Excerpt | None" = None) -> None:
         self.used = 0
@@ -56,7 +56,7 @@ class Excerpt:
         if is_picture(value):
             return self._medium("image", value)
         if id(value) in self._within or len(self._within) > self._deepest:
-            return self._text("[nested too deeply]", end + _FOR_EACH_KEY)
+            return self._text(self._too_deep, end + _FOR_EACH_KEY)
         self._within.append(id(value))
         converted = self._compound(value, end)
         self._within.pop()
@@ -75,6 +75,8 @@ class Excerpt:
         return value
 
     def _compound(self, value: Any, end: int) -> Json:
+        if isinstance(value, dict) and isinstance(next(iter(value), None), tuple) and len(value) < _TABLE_ROWS:
+            return self._with_tuple_keys(value, end)
         if isinstance(value, Mapping):
             return self._mapping(value.items(), len(value), end)
         if (rows := _table_rows(value)) is not None:
@@ -132,6 +134,9 @@ class Excerpt:
             shown[name] = self._convert(item, end - held_back)
         return shown
 
+    def _with_tuple_keys(self, value: dict[object, object], end: int) -> Json:
+        return self._text(repr(value), end)  # such keys have no JSON form
+
     def _key(self, key: object) -> str:
         key = key.value if isinstance(key, Enum) else key
         return json.dumps(key) if isinstance(key, bool | None) else str(key)
@@ -172,11 +177,16 @@ class _Whole(Excerpt):
 class _ForPrograms(_Whole):
     """An event's reader has no use for the notes that a model is given."""
 
+    _too_deep = "[nested too deeply]"
+
     def _scalar(self, value: Json) -> Json:
         return str(float(value)) if isinstance(value, float) and not math.isfinite(value) else super()._scalar(value)
 
     def _bytes(self, data: bytes | bytearray | memoryview, end: int) -> str:
         return bytes(data).decode(errors="backslashreplace")
+
+    def _with_tuple_keys(self, value: dict[object, object], end: int) -> Json:
+        return self._mapping(value.items(), len(value), end)
 
     def _key(self, key: object) -> str:
         return str(plain(key))

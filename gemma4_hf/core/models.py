@@ -8,6 +8,7 @@ from weakref import WeakSet
 
 import torch
 
+from .errors import PromptTooLong
 from .internals import is_drafter
 from .types import Kwargs, Model, Tokenizer
 
@@ -114,10 +115,6 @@ def to_model(inputs: Kwargs, model: Model) -> dict[str, Any]:
         return tensor.to(input_device(model), model.dtype if tensor.is_floating_point() else None)
 
     return {name: moved(value) if torch.is_tensor(value) else value for name, value in inputs.items()}
-
-
-class PromptTooLong(ValueError):
-    """The prompt doesn't fit the model's context or `max_context_tokens`, even with all that can be left out gone."""
 
 
 def context_of(model: Model) -> int:

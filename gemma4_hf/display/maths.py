@@ -14,9 +14,10 @@ _ATTRIBUTES = {
     *("rowspacing", "rspace", "scriptlevel", "separator", "stretchy", "width"),
 }
 _TAGS = {
-    *("math", "menclose", "mfrac", "mi", "mn", "mo", "mover", "mpadded", "mphantom", "mroot", "mspace", "msqrt"),
+    *("math", "mfrac", "mi", "mn", "mo", "mover", "mpadded", "mphantom", "mroot", "mspace", "msqrt"),
     *("mstyle", "msub", "msubsup", "msup", "mtable", "mtd", "mtext", "mtr", "munder", "munderover"),
 }
+_BOX = "border:1px solid;padding:.15em .25em"  # drawn by CSS, since Chromium has no `menclose`
 _CHARACTER = re.compile("&#x[0-9A-Fa-f]{1,6};")
 
 
@@ -41,5 +42,7 @@ def _markup(element: Element) -> str:
     """Written here, since the converter's own output leaves the `<` of a `\\text` unescaped."""
     tag = element.tag if element.tag in _TAGS else "mrow"
     attributes = "".join(f' {name}="{html.escape(value)}"' for name, value in element.items() if name in _ATTRIBUTES)
+    if element.tag == "menclose" and element.get("notation") == "box":
+        attributes = f' style="{_BOX}"'
     text = html.escape(_CHARACTER.sub(lambda found: html.unescape(found[0]), element.text or ""))
     return f"<{tag}{attributes}>{text}{''.join(map(_markup, element))}</{tag}>"

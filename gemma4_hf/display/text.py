@@ -12,6 +12,7 @@ UNFINISHED = {
     "length": "cut off at the token limit",
     "loop": "stopped: the model was repeating itself",
     "cancelled": "cancelled",
+    "paused": "paused: a call waits for approval",
     "max_steps": "stopped: no answer within max_steps",
 }
 

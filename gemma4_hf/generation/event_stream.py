@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 from ..decoding.modes import Modes
 from ..parsing.events import Event, Finish
-from ..parsing.reply import Reply, Usage
+from ..parsing.reply import FinishReason, Reply, Usage
 
 Events = Generator[Event, None, None]
 
@@ -56,7 +56,8 @@ class EventStream:
         control = self._control
         if control.final:
             return control.final
-        return replace(control.reply(), finish_reason="cancelled" if control.cancelled.is_set() else None)
+        finish_reason: FinishReason | None = "cancelled" if control.cancelled.is_set() else None
+        return replace(control.reply(), finish_reason=finish_reason, usage=control.usage)
 
     def close(self) -> None:
         """Stop generating, within a step."""

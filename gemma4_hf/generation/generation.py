@@ -26,6 +26,7 @@ from ..parsing.calls.call import CallRules
 from ..parsing.endings import Endings
 from ..parsing.reply import Reply
 from ..prompts.build import encode_chat
+from ..prompts.history import History
 from ..tools.checking import CallChecker
 from .options import Options, with_sampling
 
@@ -106,7 +107,7 @@ class Generation:
                 "response_schema or tool_choice. Add a user's message after it, or leave it out."
             )
 
-    def encode(self, messages: Messages, images: object = None, continue_last: bool = True) -> Kwargs:
+    def encode(self, messages: Messages | History, images: object = None, continue_last: bool = True) -> Kwargs:
         options = self.options
         return dict(
             encode_chat(

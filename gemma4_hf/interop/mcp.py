@@ -112,7 +112,8 @@ class _Servers:
             value = _value(result)
             return "The call ran, and gave no output." if value == "" and listed.output_schema else value
 
-        return Tool(_as_name(listed.name), listed.description or "", listed.input_schema, call)
+        hints = as_dict(listed.annotations) or {}
+        return Tool(_as_name(listed.name), listed.description or "", listed.input_schema, call, annotations=hints)
 
 
 def _leave(connection: Any) -> None:

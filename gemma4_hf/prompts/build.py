@@ -1,16 +1,27 @@
 """Messages to model inputs, through the checkpoint's own chat template and around its traps."""
 
-from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
+from transformers import BatchEncoding, BatchFeature
+
 from ..core.json_values import unseen
-from ..core.types import Messages, Tokenizer
-from ..parsing.markers import CALL, LABEL, RESPONSE_END, THOUGHT, THOUGHT_END, TURN, TURN_END
+from ..core.log import log_once
+from ..core.types import Kwargs, Message, Messages, Tokenizer
+from ..parsing.markers import CALL, LABEL, RESPONSE_END, THINK, THOUGHT, THOUGHT_END, TOOL, TURN, TURN_END
 from ..parsing.vocabulary import text_tokenizer, vocabulary_of
 from ..tools.tool import ToolSpecs, read_tools
 from .declarations import declare
 from .escaping import NAME_SUFFIX, Escaper
-from .history import Entry, add_instruction, read_history, take_prefill
+from .history import (
+    Entry,
+    History,
+    add_instruction,
+    read_history,
+    take_prefill,
+    take_think_marker,
+    with_one_system_turn,
+)
 from .media.processing import fill_in_images, process
 from .parts import Part
 
@@ -25,9 +36,9 @@ def build_prompt(
     tools: ToolSpecs | None = None,
     thinking: bool = False,
     enable_thinking: bool = False,
-    images: Any = None,
-    processor_kwargs: Mapping[str, Any] | None = None,
-) -> Any:
+    images: object = None,
+    processor_kwargs: Kwargs | None = None,
+) -> BatchEncoding | BatchFeature:
     """The inputs for the model's next turn: `model.generate(**build_prompt(...).to(model.device))`.
 
     Args:
@@ -46,18 +57,19 @@ def build_prompt(
 
 def encode_chat(
     tokenizer: Tokenizer,
-    messages: Messages,
+    messages: Messages | History,
     tools: ToolSpecs | None,
     thinking: bool,
     continue_last: bool = True,
-    template_options: Mapping[str, Any] | None = None,
+    template_options: Kwargs | None = None,
     instruction: str = "",
-    images: Any = None,
-    processor_kwargs: Mapping[str, Any] | None = None,
-    **processor_options: Any,
-) -> Any:
+    images: object = None,
+    processor_kwargs: Kwargs | None = None,
+    **processor_options: object,
+) -> BatchEncoding | BatchFeature:
     vocabulary_of(tokenizer)
-    escaper, entries = Escaper(text_tokenizer(tokenizer)), read_history(messages)
+    escaper, entries = Escaper(tokenizer), with_one_system_turn(read_history(messages))
+    thinking = take_think_marker(entries) or thinking
     prefill = take_prefill(entries) if continue_last else None
     if instruction:
         add_instruction(entries, instruction)
@@ -65,7 +77,8 @@ def encode_chat(
         fill_in_images([part for entry in entries for part in entry.media], images)
     if text_tokenizer(tokenizer) is tokenizer:
         _describe_media_of_results(entries)
-    text = text_tokenizer(tokenizer).apply_chat_template(
+    render = partial(
+        text_tokenizer(tokenizer).apply_chat_template,
         _template_messages(entries, escaper),
         tools=[escaper.escape_declaration(declare(tool)) for tool in read_tools(tools) or ()] or None,
         chat_template=_template_of(tokenizer),
@@ -74,11 +87,21 @@ def encode_chat(
         tokenize=False,
         **(template_options or {}),
     )
+    text: str = render()
+    if render.keywords["tools"] and TOOL not in text and text == render(tools=None):
+        raise ValueError(
+            "This chat template has no place for tools, so the model would never see them. "
+            "Set tokenizer.chat_template to that of Gemma 4's own checkpoint, or leave out the tools."
+        )
+    if thinking and THINK not in text and text == render(enable_thinking=False):
+        log_once(tokenizer, "Thinking is not turned on, because this chat template has no switch for it.")
     text = _put_content_before_calls(_mend_turns(text.replace(NAME_SUFFIX, "")), entries, escaper)
     text = _put_media_after_results(text, entries)
     if prefill:
         text = _add_prefill(text, escaper.escape(prefill.reasoning), escaper.escape(prefill.text))
-    inputs = _tokenize(tokenizer, text, entries, processor_kwargs=processor_kwargs or {}, **processor_options)
+    inputs: BatchEncoding | BatchFeature = _tokenize(
+        tokenizer, text, entries, processor_kwargs=processor_kwargs or {}, **processor_options
+    )
     inputs["input_ids"] = escaper.restore(inputs["input_ids"])
     return inputs
 
@@ -92,10 +115,10 @@ def _template_of(tokenizer: Tokenizer) -> str:
     return str(template["default"] if isinstance(template, dict) else template)
 
 
-def _template_messages(entries: list[Entry], escaper: Escaper) -> list[dict[str, Any]]:
-    messages: list[dict[str, Any]] = []
+def _template_messages(entries: list[Entry], escaper: Escaper) -> list[Message]:
+    messages: list[Message] = []
     for entry, following in zip(entries, [*entries[1:], None], strict=True):
-        message: dict[str, Any] = {"role": entry.role, "content": escaper.escape(entry.text)}
+        message: Message = {"role": entry.role, "content": escaper.escape(entry.text)}
         messages.append(message)
         if entry.reasoning:
             message["reasoning"] = escaper.escape(entry.reasoning)
@@ -108,7 +131,7 @@ def _template_messages(entries: list[Entry], escaper: Escaper) -> list[dict[str,
     return messages
 
 
-def _calls_and_results(entry: Entry) -> dict[str, Any]:
+def _calls_and_results(entry: Entry) -> Message:
     """Results go in `tool_responses`, which every template reads."""
     calls = [{"name": call.name, "arguments": call.arguments} for call in entry.calls]
     return {

@@ -1,17 +1,18 @@
 """Transformers-style and OpenAI-style messages, checked and brought to one form. The caller's are never changed."""
 
-import dataclasses
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..core.json_values import plain_json
 from ..core.types import Messages
+from ..parsing.markers import THINK
 from .parts import HistoryError, Part, as_dict, media_of, read_parts, read_result, split_own_output, text_of
 
 _ROLES = {"system": "system", "developer": "system", "user": "user", "assistant": "assistant", "model": "assistant"}
+_LATER_SYSTEM = "System message: "
 
 
 @dataclass
@@ -43,14 +44,20 @@ class Entry:
         return [*media_of(self.parts), *(part for call in self.calls for part in call.media)]
 
 
-def read_history(messages: Messages) -> list[Entry]:
+class History(list[Entry]):
+    """Messages that have been read, and perhaps shortened since."""
+
+
+def read_history(messages: Messages | History) -> History:
+    if isinstance(messages, History):
+        return History(replace(entry, calls=list(map(replace, entry.calls))) for entry in messages)
     if isinstance(messages, str | Mapping) or not isinstance(messages, Sequence):
         raise TypeError(
             f"messages must be a list like [{{'role': 'user', 'content': 'Hi'}}], not {type(messages).__name__}."
         )
     if not messages:
         raise ValueError("messages is empty. Add one, like {'role': 'user', 'content': 'Hi'}.")
-    entries: list[Entry] = []
+    entries = History()
     for index, message in enumerate(messages):
         try:
             _add(entries, index, message.model_dump() if hasattr(message, "model_dump") else message)
@@ -68,6 +75,31 @@ def take_prefill(entries: list[Entry]) -> Entry | None:
     """Remove and return a last message that the model is to continue."""
     is_prefill = len(entries) > 1 and entries[-1].role == "assistant" and not entries[-1].calls
     return entries.pop() if is_prefill else None
+
+
+def take_think_marker(entries: list[Entry]) -> bool:
+    """Google's model card turns thinking on with a marker at the system prompt's start. Elsewhere it is text."""
+    first = entries[0]
+    if first.role != "system" or not first.text.lstrip().startswith(THINK):
+        return False
+    first.parts = read_parts(first.text.lstrip().removeprefix(THINK).lstrip())
+    return True
+
+
+def with_one_system_turn(entries: list[Entry]) -> list[Entry]:
+    """Gemma was trained on no later one, so those become the user's, joined to any user's message beside them."""
+    turns: list[Entry] = []
+    follows_system = False
+    for entry in entries:
+        is_system, last_role = entry.role == "system", turns[-1].role if turns else None
+        if is_system and last_role in ("user", "assistant"):
+            entry = replace(entry, role="user", parts=read_parts(_LATER_SYSTEM + entry.text))
+        if entry.role == last_role and (is_system or follows_system):
+            turns[-1] = replace(turns[-1], parts=read_parts([*turns[-1].parts, *entry.parts], separator="\n\n"))
+        else:
+            turns.append(entry)
+        follows_system = is_system
+    return turns
 
 
 def add_instruction(entries: list[Entry], text: str) -> None:
@@ -106,7 +138,7 @@ def _add(entries: list[Entry], index: int, message: Any) -> None:
         return
     # Beside results, content is the answer that came after them.
     if entry.calls:
-        entries.append(dataclasses.replace(entry, parts=[]))
+        entries.append(replace(entry, parts=[]))
     if entry.parts:
         entries.append(Entry(index, entry.role, entry.parts))
 

@@ -12,7 +12,13 @@ from ..parsing.events import ContentDelta, Event, Finish, ReasoningDelta, ToolCa
 from ..parsing.reply import Reply, ToolCall
 
 Json = dict[str, Any]
-_FINISH_REASONS = {"tool_calls": "tool_calls", "length": "length", "loop": "length", "max_steps": "length"}
+_FINISH_REASONS = {
+    "tool_calls": "tool_calls",
+    "length": "length",
+    "loop": "length",
+    "max_steps": "length",
+    "paused": "tool_calls",
+}
 
 
 def to_completion(reply: Reply, *, model: str, reasoning_key: str = "reasoning_content") -> Json:

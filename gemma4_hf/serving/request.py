@@ -6,7 +6,8 @@ from typing import Any, Literal
 
 from pydantic import AliasChoices, BaseModel, Field, ValidationError
 
-from ..core.models import PromptTooLong, setting
+from ..core.errors import PromptTooLong
+from ..core.models import setting
 from ..core.types import Model
 from ..generation.options import SAMPLING, Options, with_sampling
 from ..hooks.samplers import Penalties

@@ -1,10 +1,11 @@
 """One form for the many ways to describe a tool."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 from unicodedata import category
 
+from ..core.types import Json
 from .schemas import find_flaw
 
 ToolSpecs = Iterable[Any]
@@ -20,12 +21,14 @@ class Tool:
         description: What it does, and when to use it.
         parameters: A JSON Schema of its arguments.
         function: Called with the arguments as keywords, in the types that it declares. It may be async.
+        annotations: MCP's hints, such as `readOnlyHint`, for an `approve` to go by. The model doesn't see them.
     """
 
     name: str
     description: str
     parameters: Mapping[str, Any]
     function: Callable[..., Any] | None = None
+    annotations: Mapping[str, Json] = field(default_factory=dict, kw_only=True)
 
     @classmethod
     def from_function(
@@ -70,7 +73,9 @@ def _read_tool(spec: Any, where: str) -> Tool:
         raise TypeError(f"{where} is {type(spec).__name__}. Pass a function, or a dict with 'name' and 'parameters'.")
     parameters: Any = next((spec[key] for key in _SCHEMA_KEYS if spec.get(key) is not None), {})
     name: Any = spec.get("name")
-    return Tool(name, spec.get("description") or "", parameters, function)
+    hints = spec["annotations"] if isinstance(spec.get("annotations"), Mapping) else {}
+    annotations = {key: value for key, value in hints.items() if value is not None}
+    return Tool(name, spec.get("description") or "", parameters, function, annotations=annotations)
 
 
 def _from_callable(spec: Any, where: str) -> Tool:
@@ -124,7 +129,7 @@ def _from_langchain(tool: Any) -> Described:
     schema = convert_to_openai_function(tool)
     fields = getattr(tool.args_schema, "model_fields", {})
     shown = getattr(tool.tool_call_schema, "model_fields", fields)
-    if injected := [name for name, field in fields.items() if field.is_required() and name not in shown]:
+    if injected := [name for name, one in fields.items() if one.is_required() and name not in shown]:
         raise ValueError(
             f"Only LangChain can fill in {injected[0]!r} for the tool {tool.name!r}. "
             f"Pass functools.partial(tool.func, {injected[0]}=...), or use ChatGemma4 in a LangChain agent."

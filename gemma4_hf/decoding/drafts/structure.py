@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 
 from ...core.types import Tokenizer
 from ...hooks.place import Place
-from ...parsing.markers import CALL, CALL_END, DELIMITER, LABEL, RESPONSE_END, THINK, THOUGHT, TURN
+from ...parsing.markers import CALL, CALL_END, DELIMITER, LABEL, RESPONSE_END, THOUGHT, TURN
 from ...parsing.vocabulary import text_tokenizer, vocabulary_of
+from ...prompts.continuing import asks_for_thoughts
 from ...tools.schemas import Branch, Schema, branches, item_schemas
 from ...tools.tool import Tool
 from .cursor import Cursor, Frame
@@ -60,7 +61,7 @@ class StructureProposer:
         self._schemas = {tool.name: tool.parameters for tool in tools}
         self._answer, self._earlier, self._tally = answer, earlier, tally
         self._branches: dict[tuple[object, ...], Branch] = {}
-        self._thinks = THINK.id in prompt[:16]
+        self._thinks = asks_for_thoughts(prompt[:16].tolist())
         boundaries = ((prompt == TURN.id) | (prompt == RESPONSE_END.id)).nonzero()[0]
         self._length = int(boundaries[-1]) if len(boundaries) else 0
         self._is_after_results = prompt[self._length] == RESPONSE_END.id

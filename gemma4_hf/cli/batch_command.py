@@ -12,14 +12,14 @@ from accelerate.utils import broadcast_object_list, gather_object
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from ..cli.model_options import Checkpoint
+from ..batch.answering import Answerer
+from ..batch.input import Survey
+from ..batch.output import OutputFile, fingerprints, identities, output_row
 from ..core.errors import UserError
 from ..display.text import report
 from ..files.row_file import RowFile
 from ..generation.options import Options
-from .answering import Answerer
-from .input import Survey
-from .output import OutputFile, fingerprints, identities, output_row
+from .model_options import Checkpoint
 
 
 def run_batch(
