@@ -14,6 +14,7 @@ from ..prompts.history import read_history
 from ..prompts.parts import as_dict
 from ..tools.tool import Tool
 from .context import Window
+from .setup import Setup
 from .toolbox import Approve, RepeatGuard, pending_calls, record_step
 
 

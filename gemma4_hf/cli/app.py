@@ -11,6 +11,7 @@ import typer
 from .. import __version__
 from ..batch.output_table import DELIMITERS
 from ..core.errors import UserError
+from ..core.extras import require_installed
 from ..core.log import log
 from ..display.text import report
 from ..files.row_file import RowFile
@@ -129,6 +130,54 @@ def chat(
     with server_tools(mcp) as served:
         tools_and_system = {"tools": join_tools(functions, served), "system": system}
         Conversation(checkpoint, not yes, resume, **tools_and_system, **options, **sampling).run()
+
+
+@app.command()
+def serve(
+    model: Model,
+    host: Annotated[str, typer.Option(help="The address to listen on. Any but loopback needs a key.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any that is free.")] = 8000,
+    api_key: Annotated[
+        str | None, typer.Option(envvar="GEMMA4_API_KEY", help="Every route but /health then needs this key.")
+    ] = None,
+    no_api_key: Annotated[
+        bool, typer.Option("--no-api-key", help="Let anyone who can reach the address use the model.")
+    ] = False,
+    allow_origin: Annotated[
+        list[str] | None, typer.Option(help="A web page that may call it, such as http://localhost:3000. Repeatable.")
+    ] = None,
+    thinking: Thinking = False,
+    thinking_budget: Budget = None,
+    system: Annotated[str | None, typer.Option(help="The system prompt, for requests that have none.")] = None,
+    max_new_tokens: Annotated[
+        int | None, typer.Option(min=1, help="The most tokens to write, for requests that don't say. By default 4096.")
+    ] = None,
+    temperature: Temperature = None,
+    top_p: TopP = None,
+    top_k: TopK = None,
+    min_p: MinP = None,
+    seed: Seed = None,
+    bits: Bits = None,
+    media: Media = False,
+    dtype: Dtype = None,
+    device_map: DeviceMap = None,
+    assistant_model: Assistant = None,
+) -> None:
+    """Serve a model over OpenAI's Chat Completions API. The options for generation hold where a request doesn't say.
+
+    Example: `gemma4-hf serve --model google/gemma-4-E2B-it`
+    """
+    try:
+        require_installed("serve", "starlette", "uvicorn")
+    except ImportError as error:
+        raise UserError(str(error)) from None
+    from . import serve_command
+
+    options = {"thinking": thinking, "thinking_budget": thinking_budget, "max_new_tokens": max_new_tokens}
+    sampling = {"temperature": temperature, "top_p": top_p, "top_k": top_k, "min_p": min_p, "seed": seed}
+    checkpoint = Checkpoint(model, bits, media, dtype, device_map, assistant_model)
+    given = {**options, **sampling, "system": system}
+    serve_command.serve(checkpoint, given, host, port, api_key, no_api_key, allow_origin or [])
 
 
 @app.command()

@@ -31,5 +31,6 @@ _PACKAGES = {
     "openai": "openai",
     "parquet": "pyarrow",
     "quantize": "bitsandbytes",
+    "serve": "starlette uvicorn",
     "vision": "pillow torchvision",
 }

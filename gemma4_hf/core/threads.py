@@ -7,6 +7,7 @@ interpreter ends aborts the process. So at exit each one is cancelled, and given
 import atexit
 import os
 import threading
+import time
 from collections.abc import Callable
 from contextvars import copy_context
 from typing import Protocol
@@ -31,14 +32,18 @@ def start_thread(work: Callable[[], object], name: str, cancel: Callable[[], obj
     return thread
 
 
-@atexit.register
-def _end_threads() -> None:
-    running = _running.copy()
+def end_threads(seconds: float = _LONGEST_PASS) -> bool:
+    """Cancel them all. False if one is still running after that time."""
+    running, deadline = _running.copy(), time.monotonic() + seconds
     for cancel in running.values():
         cancel()
     for thread in running:
         if thread.is_alive():
-            thread.join(_LONGEST_PASS)
+            thread.join(max(deadline - time.monotonic(), 0))
+    return not any(thread.is_alive() for thread in running)
+
+
+atexit.register(end_threads)
 
 
 class _Resettable(Protocol):

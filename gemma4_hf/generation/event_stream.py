@@ -24,6 +24,7 @@ class Control:
     loop: asyncio.AbstractEventLoop | None = None  # an async reader's
     modes: Modes = field(default_factory=Modes.of_this_thread)
     usage: Usage = field(default_factory=Usage)  # of the turns that are over
+    wants_tokens: bool = False  # as `ScoredDelta`s
     worker: threading.Thread | None = None  # the latest turn's
     after_worker: Callable[[], object] | None = None  # a clean-up that may have to wait for a lock
 

@@ -18,7 +18,8 @@ from ..decoding.forward import CHUNK
 from ..decoding.prefix_cache.cache import PromptCache, read_cache
 from ..hooks.streamer import Gemma4Streamer
 from ..parsing.endings import Endings
-from ..parsing.events import Emit, Event, Finish
+from ..parsing.events import Emit, Event, Finish, ScoredDelta
+from ..parsing.markers import PAD
 from ..parsing.reply import Reply, Usage
 from .call import GenerateCall
 from .event_stream import Control, Events, EventStream
@@ -105,7 +106,7 @@ def run_turn(
     queue: SimpleQueue[Event | TurnOutput | BaseException] = SimpleQueue()
     start, seeds = inputs["input_ids"].shape[1], generation.seeds(seed_offset)
     call = GenerateCall(generation, start, processors, seeds, control.cancelled)
-    streamer = _Streamer(generation, queue.put)
+    streamer = _Streamer(generation, queue.put, call if control.wants_tokens else None)
     control.reply = lambda: next(iter(streamer.replies), Reply())
 
     def generate() -> None:
@@ -173,7 +174,7 @@ def _generate_or_retry(
 class _Streamer(Gemma4Streamer):
     """It is told what `Gemma4Streamer` has to find on the call stack."""
 
-    def __init__(self, generation: Generation, on_event: Emit) -> None:
+    def __init__(self, generation: Generation, on_event: Emit, scored: GenerateCall | None) -> None:
         has_streamed = self._has_streamed = threading.Event()
 
         def emit(event: Event) -> None:
@@ -182,6 +183,16 @@ class _Streamer(Gemma4Streamer):
 
         super().__init__(generation.tokenizer, tools=generation.options.tools_to_parse, on_event=emit)
         self._known_endings, self._rules = generation.endings, generation.rules
+        self._scored, self._emit, self._position = scored, on_event, 0
+
+    def put(self, value: torch.Tensor) -> None:
+        """With `scored`, each token's log-probability goes ahead of its events, in a delta with no text."""
+        if self._scored and self._scored.recorder and not self.next_tokens_are_prompt:
+            for row, token_id in enumerate(value.tolist()):
+                if token_id != PAD.id:
+                    self._emit(ScoredDelta("", row, (self._scored.recorder.settle(row, self._position, token_id),)))
+        self._position = 0 if self.next_tokens_are_prompt else self._position + 1
+        super().put(value)
 
     @property
     def has_streamed(self) -> bool:

@@ -2,22 +2,23 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from langchain_core.messages import AIMessage, AIMessageChunk, BaseMessage, ToolMessage, convert_to_openai_messages
 from langchain_core.messages.tool import invalid_tool_call, tool_call, tool_call_chunk
 from langchain_core.outputs import ChatGeneration, ChatGenerationChunk
 
+from ..core.types import Json, JsonObject
 from ..parsing.calls.call import new_call_id
 from ..parsing.events import ContentDelta, Event, Finish, ReasoningDelta, ToolCallEnd, ToolCallError
-from ..parsing.reply import InvalidCall, Reply
+from ..parsing.reply import InvalidCall, Reply, Usage
 from ..prompts.parts import is_file, read_file
+from ..serving.openai_shapes import logprobs_of
 
 # LangChain merges chunks that share an index, and numbers the text and the thought from 0.
 _FIRST_CALL = 1000
 
 
-def to_openai(messages: Sequence[BaseMessage]) -> list[dict[str, Any]]:
+def to_openai(messages: Sequence[BaseMessage]) -> list[JsonObject]:
     answered = {message.tool_call_id for message in messages if isinstance(message, ToolMessage)}
     return [
         converted
@@ -37,7 +38,7 @@ def _with_files_read(message: BaseMessage) -> BaseMessage:
     return message.model_copy(update={"content": list(map(_as_openai_part, message.content))})
 
 
-def _as_openai_part(block: Any) -> Any:
+def _as_openai_part(block: Json) -> Json:
     if not (isinstance(block, dict) and "type" in block and is_file(block)):
         return block
     part = read_file(block)
@@ -47,10 +48,10 @@ def _as_openai_part(block: Any) -> Any:
     return {"type": "image_url", "image_url": {"url": part["image"]}} if part["type"] == "image" else part
 
 
-def _assistant(message: AIMessage, answered: set[str]) -> dict[str, Any]:
+def _assistant(message: AIMessage, answered: set[str]) -> JsonObject:
     """An invalid call stays only if it was answered, and then without its text, which the model would copy."""
     invalid = [{**call, "args": {}} for call in message.invalid_tool_calls if call["id"] in answered]
-    calls: list[Any] = [*message.tool_calls, *invalid]
+    calls: list[Json] = [*message.tool_calls, *invalid]
     thoughts = (block.get("reasoning", "") for block in message.content_blocks if block["type"] == "reasoning")
     return {
         "role": "assistant",
@@ -82,7 +83,7 @@ def to_chunks(model_name: str, events: Iterator[Event]) -> Iterator[ChatGenerati
     """A call is sent whole, since LangChain would complete and run one that was cut off."""
     index = _FIRST_CALL
     for event in (event for event in events if not event.row):
-        fields: dict[str, Any] = {"content": ""}
+        fields: JsonObject = {"content": ""}
         match event:
             case ReasoningDelta(text):
                 fields["additional_kwargs"] = {"reasoning_content": text}
@@ -106,9 +107,19 @@ def _never_json(call: InvalidCall) -> str:
     return call.raw if call.raw.startswith(("<", "call:")) else f"call:{call.raw}"
 
 
-def _ending(reply: Reply, model_name: str) -> dict[str, Any]:
-    read, written = reply.prompt_tokens or 0, reply.completion_tokens or 0
+def _ending(reply: Reply, model_name: str) -> JsonObject:
+    usage = reply.usage or Usage()
     return {
-        "usage_metadata": {"input_tokens": read, "output_tokens": written, "total_tokens": read + written},
-        "response_metadata": {"model_name": model_name, "finish_reason": reply.finish_reason},
+        "usage_metadata": {
+            "input_tokens": usage.prompt_tokens,
+            "output_tokens": usage.completion_tokens,
+            "total_tokens": usage.prompt_tokens + usage.completion_tokens,
+            "input_token_details": {"cache_read": usage.cached_tokens},
+            "output_token_details": {"reasoning": usage.reasoning_tokens},
+        },
+        "response_metadata": {
+            "model_name": model_name,
+            "finish_reason": reply.finish_reason,
+            **logprobs_of(reply.logprobs),
+        },
     }

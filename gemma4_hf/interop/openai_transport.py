@@ -2,14 +2,12 @@
 
 import json
 from collections.abc import AsyncIterator, Iterator
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..core.extras import require
-from ..parsing.events import Event, Finish
-from ..serving.openai_shapes import Json, to_chunks, with_choices
-from ..serving.request import BadRequest, Request
-from ..serving.retries import NoValidCall
+from ..core.types import JsonObject
+from ..serving.protocol import END_OF_STREAM, Refusal, as_event, failure, submit
+from ..serving.request import Request
 from ..serving.service import AsyncTicket, Service, Ticket
 
 openai = require("openai", "openai")
@@ -22,7 +20,7 @@ _BASE_URL = "http://gemma4.invalid/v1"
 _EVENT_STREAM = {"content-type": "text/event-stream"}
 
 
-def make_client(service: Service, is_async: bool) -> Any:
+def make_client(service: Service, is_async: bool) -> object:
     kind, http = (openai.AsyncOpenAI, httpx.AsyncClient) if is_async else (openai.OpenAI, httpx.Client)
     inside = http(transport=_Transport(service), trust_env=False, timeout=None)
     # A second try would only do the same work again.
@@ -53,14 +51,12 @@ class _Transport(httpx.BaseTransport, httpx.AsyncBaseTransport):
 
     def _submit(self, sent: httpx.Request, body: bytes, ticket: Ticket) -> bool:
         if sent.method != "POST" or not sent.url.path.endswith("/chat/completions"):
-            raise _NoRoute(f"{sent.method} {sent.url.path} is not served. Only POST /v1/chat/completions is supported.")
+            raise Refusal(
+                404, f"{sent.method} {sent.url.path} is not served. Only POST /v1/chat/completions is supported."
+            )
         request = Request.read(json.loads(body))
-        self._service.submit(request, partial(_chunks if request.stream else _completion, request), ticket)
+        submit(self._service, request, ticket)
         return request.stream
-
-
-class _NoRoute(LookupError):
-    pass
 
 
 class _Events(httpx.SyncByteStream, httpx.AsyncByteStream):
@@ -70,18 +66,18 @@ class _Events(httpx.SyncByteStream, httpx.AsyncByteStream):
     def __iter__(self) -> Iterator[bytes]:
         try:
             while (chunk := self._ticket.get(self._timeout)) is not None:
-                yield _event(chunk)
+                yield as_event(chunk)
         except Exception as error:
-            yield _event(_failure(error).json())
-        yield b"data: [DONE]\n\n"
+            yield as_event(_failure(error).json())
+        yield END_OF_STREAM
 
     async def __aiter__(self) -> AsyncIterator[bytes]:
         try:
             while (chunk := await self._ticket.get(self._timeout)) is not None:
-                yield _event(chunk)
+                yield as_event(chunk)
         except Exception as error:
-            yield _event(_failure(error).json())
-        yield b"data: [DONE]\n\n"
+            yield as_event(_failure(error).json())
+        yield END_OF_STREAM
 
     def close(self) -> None:
         self._ticket.cancel()
@@ -92,18 +88,6 @@ class _Events(httpx.SyncByteStream, httpx.AsyncByteStream):
     __del__ = close
 
 
-def _completion(request: Request, events: Iterator[Event]) -> Iterator[Json]:
-    yield with_choices([event.reply for event in events if isinstance(event, Finish)], request.model)
-
-
-def _chunks(request: Request, events: Iterator[Event]) -> Iterator[Json]:
-    for chunk in to_chunks(events, model=request.model):
-        usage = chunk.pop("usage", None)
-        yield chunk
-        if usage and request.stream_options.get("include_usage"):
-            yield {**chunk, "choices": [], "usage": usage}
-
-
 def _timeout(request: httpx.Request) -> float | None:
     return request.extensions.get("timeout", {}).get("read")  # type: ignore[no-any-return]
 
@@ -112,22 +96,11 @@ def _streaming(ticket: Ticket, timeout: float | None) -> httpx.Response:
     return httpx.Response(200, headers=_EVENT_STREAM, stream=_Events(ticket, timeout))
 
 
-def _json(status: int, body: Json) -> httpx.Response:
+def _json(status: int, body: JsonObject) -> httpx.Response:
     return httpx.Response(status, headers={"content-type": "application/json"}, content=json.dumps(body))
-
-
-def _event(body: Json) -> bytes:
-    return f"data: {json.dumps(body)}\n\n".encode()
 
 
 def _failure(error: Exception) -> httpx.Response:
     if isinstance(error, TimeoutError):
         raise httpx.ReadTimeout("The model did not answer in time, and was stopped.")
-    status = 400 if isinstance(error, BadRequest) else 404 if isinstance(error, _NoRoute) else 500
-    details = {
-        "message": f"{type(error).__name__}: {error}" if status == 500 else str(error),
-        "type": "server_error" if status == 500 else "invalid_request_error",
-        "param": getattr(error, "field", None),
-        "code": error.code if isinstance(error, BadRequest | NoValidCall) else None,
-    }
-    return _json(status, {"error": details})
+    return _json(*failure(error, tells_cause=True))

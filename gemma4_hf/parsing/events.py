@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from ..core.json_values import plain
 from ..core.types import JsonObject
-from .reply import InvalidCall, Reply, ToolCall
+from .reply import InvalidCall, Reply, TokenLogprob, ToolCall
 
 
 class _Event:
@@ -34,6 +34,13 @@ class ContentDelta(_Event):
     type: ClassVar[str] = "content_delta"
     text: str
     row: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class ScoredDelta(ContentDelta):
+    """Text with the tokens that it came from. Only the service for chat completions sees these."""
+
+    logprobs: tuple[TokenLogprob, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

@@ -60,27 +60,23 @@ class Workers:
 
     def _reset_threads(self) -> None:
         self._lock = threading.Lock()
-        self._jobs: deque[Callable[[], None]] = deque()
-        self._unfinished: set[threading.Event] = set()
+        self._jobs: deque[tuple[Callable[[], None], threading.Event]] = deque()
+        self._running: set[threading.Event] = set()
         self._threads = 0
-
-    @property
-    def load(self) -> int:
-        """The requests that are running or waiting, and still wanted."""
-        return sum(not cancelled.is_set() for cancelled in self._unfinished.copy())
 
     def submit(self, job: Callable[[], None], cancelled: threading.Event) -> None:
         with self._lock:
-            self._unfinished.add(cancelled)
-            self._jobs.append(partial(copy_context().run, self._run, job, cancelled))
+            self._jobs = deque(pair for pair in self._jobs if not pair[1].is_set())  # their readers have left
+            self._jobs.append((partial(copy_context().run, job), cancelled))
             if self._threads == self._most:
                 return
             self._threads += 1
         start_thread(self._work, "gemma4-requests", self.cancel_all)
 
     def cancel_all(self) -> None:
-        for cancelled in self._unfinished.copy():
-            cancelled.set()
+        with self._lock:
+            for cancelled in (*self._running, *(cancelled for _, cancelled in self._jobs)):
+                cancelled.set()
 
     def _work(self) -> None:
         while True:
@@ -88,11 +84,8 @@ class Workers:
                 if not self._jobs:
                     self._threads -= 1
                     return
-                job = self._jobs.popleft()
+                job, cancelled = self._jobs.popleft()
+                self._running.add(cancelled)
             job()
-
-    def _run(self, job: Callable[[], None], cancelled: threading.Event) -> None:
-        try:
-            job()
-        finally:
-            self._unfinished.discard(cancelled)
+            with self._lock:
+                self._running.discard(cancelled)

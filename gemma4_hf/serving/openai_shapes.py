@@ -4,14 +4,23 @@ import json
 import os
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, replace
 
-from ..parsing.events import ContentDelta, Event, Finish, ReasoningDelta, ToolCallDelta, ToolCallEnd, ToolCallStart
-from ..parsing.reply import Reply, ToolCall
+from ..core.types import JsonObject
+from ..hooks.place import FIRST_BYTE
+from ..parsing.events import (
+    ContentDelta,
+    Event,
+    Finish,
+    ReasoningDelta,
+    ScoredDelta,
+    ToolCallDelta,
+    ToolCallEnd,
+    ToolCallStart,
+)
+from ..parsing.reply import Reply, TokenLogprob, ToolCall, Usage
 
-Json = dict[str, Any]
 _FINISH_REASONS = {
     "tool_calls": "tool_calls",
     "length": "length",
@@ -19,23 +28,24 @@ _FINISH_REASONS = {
     "max_steps": "length",
     "paused": "tool_calls",
 }
+_IMPOSSIBLE = -9999.0  # JSON has no infinity
 
 
-def to_completion(reply: Reply, *, model: str, reasoning_key: str = "reasoning_content") -> Json:
+def to_completion(reply: Reply, *, model: str, reasoning_key: str = "reasoning_content") -> JsonObject:
     """A `chat.completion`. Some clients read the thought from `reasoning_key="reasoning"`."""
-    return with_choices([reply], model, reasoning_key)
+    return with_choices([replace(reply, logprobs=None)], model, reasoning_key)
 
 
-def with_choices(replies: list[Reply], model: str, reasoning_key: str = "reasoning_content") -> Json:
+def with_choices(replies: list[Reply], model: str, reasoning_key: str = "reasoning_content") -> JsonObject:
     choices = [
-        {"index": index, "message": _message(reply, reasoning_key), **_ending(reply)}
+        {"index": index, "message": _message(reply, reasoning_key), **logprobs_of(reply.logprobs), **_ending(reply)}
         for index, reply in enumerate(replies)
     ]
     return {**_header("chat.completion", model), "choices": choices, **_usage(replies)}
 
 
-def _message(reply: Reply, reasoning_key: str) -> Json:
-    message: Json = {"role": "assistant", "content": reply.content or (None if reply.tool_calls else "")}
+def _message(reply: Reply, reasoning_key: str) -> JsonObject:
+    message: JsonObject = {"role": "assistant", "content": reply.content or (None if reply.tool_calls else "")}
     if reply.reasoning is not None:
         message[reasoning_key] = reply.reasoning
     if reply.tool_calls:
@@ -45,7 +55,7 @@ def _message(reply: Reply, reasoning_key: str) -> Json:
 
 def to_chunks(
     events: Iterable[Event], *, model: str, reasoning_key: str = "reasoning_content", live_arguments: bool = False
-) -> Iterator[Json]:
+) -> Iterator[JsonObject]:
     """`chat.completion.chunk`s, with a choice for each row. The last chunk has the usage.
 
     A call is sent whole, once it is known to be valid. With `live_arguments` it is sent as it is written, and a client
@@ -55,7 +65,7 @@ def to_chunks(
     started: Counter[int] = Counter()
     replies: dict[int, Reply] = {}
 
-    def chunk(row: int, delta: Json, **ending: Any) -> Json:
+    def chunk(row: int, delta: JsonObject, **ending: object) -> JsonObject:
         return {**header, "choices": [{"index": row, "delta": delta, "finish_reason": None, **ending}]}
 
     for event in events:
@@ -66,6 +76,8 @@ def to_chunks(
         match event:
             case ReasoningDelta(text):
                 yield chunk(row, {reasoning_key: text})
+            case ScoredDelta(text, _, tokens):
+                yield chunk(row, {"content": text}, **logprobs_of(tokens))
             case ContentDelta(text):
                 yield chunk(row, {"content": text})
             case ToolCallEnd(_, call) if not live_arguments:
@@ -82,26 +94,47 @@ def to_chunks(
         yield chunk(row, {}, **_ending(reply)) | (_usage(list(replies.values())) if count == len(replies) else {})
 
 
-def _header(kind: str, model: str) -> Json:
+def _header(kind: str, model: str) -> JsonObject:
     return {"id": f"chatcmpl-{os.urandom(12).hex()}", "object": kind, "created": int(time.time()), "model": model}
 
 
-def _call(call_id: str, name: str, arguments: str) -> Json:
+def _call(call_id: str, name: str, arguments: str) -> JsonObject:
     return {"id": call_id, "type": "function", "function": {"name": name, "arguments": arguments}}
 
 
-def _whole_call(call: ToolCall) -> Json:
+def _whole_call(call: ToolCall) -> JsonObject:
     return _call(call.id, call.name, json.dumps(call.arguments, ensure_ascii=False))
 
 
-def _ending(reply: Reply) -> Json:
+def _ending(reply: Reply) -> JsonObject:
     invalid = {"invalid_calls": [asdict(call) for call in reply.invalid_calls]} if reply.invalid_calls else {}
     return {"finish_reason": _FINISH_REASONS.get(reply.finish_reason or "", "stop"), **invalid}
 
 
-def _usage(replies: list[Reply]) -> Json:
-    if any(reply.completion_tokens is None for reply in replies):
+def logprobs_of(tokens: Sequence[TokenLogprob] | None) -> JsonObject:
+    if tokens is None:
         return {}
-    prompt = sum(reply.prompt_tokens or 0 for reply in replies)
-    completion = sum(reply.completion_tokens or 0 for reply in replies)
-    return {"usage": {"prompt_tokens": prompt, "completion_tokens": completion, "total_tokens": prompt + completion}}
+    content = [{**_token(token), "top_logprobs": list(map(_token, token.top))} for token in tokens]
+    return {"logprobs": {"content": content, "refusal": None}}
+
+
+def _token(token: TokenLogprob) -> JsonObject:
+    is_byte = token.id - FIRST_BYTE in range(0x100)
+    spelling = [token.id - FIRST_BYTE] if is_byte else list(token.text.encode())
+    return {"token": token.text, "logprob": max(_IMPOSSIBLE, token.logprob), "bytes": spelling}
+
+
+def _usage(replies: list[Reply]) -> JsonObject:
+    if any(reply.usage is None and reply.completion_tokens is None for reply in replies):
+        return {}
+    each = (one.usage or Usage(one.prompt_tokens or 0, 0, one.completion_tokens or 0) for one in replies)
+    total = sum(each, Usage())
+    usage: JsonObject = {
+        "prompt_tokens": total.prompt_tokens,
+        "completion_tokens": total.completion_tokens,
+        "total_tokens": total.prompt_tokens + total.completion_tokens,
+    }
+    if all(reply.usage for reply in replies):
+        usage["prompt_tokens_details"] = {"cached_tokens": total.cached_tokens}
+        usage["completion_tokens_details"] = {"reasoning_tokens": total.reasoning_tokens}
+    return {"usage": usage}

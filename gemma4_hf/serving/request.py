@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
+from jinja2 import TemplateError
 from pydantic import AliasChoices, BaseModel, Field, ValidationError
 
 from ..core.errors import PromptTooLong
 from ..core.models import setting
-from ..core.types import Model
+from ..core.types import Json, JsonObject, Kwargs, Model
 from ..generation.options import SAMPLING, Options, with_sampling
 from ..hooks.samplers import Penalties
 from ..tools.choice import choose_tools
@@ -16,9 +17,24 @@ from ..tools.response_schema import read_answer
 from ..tools.tool import read_tools
 
 _BUDGETS = {"minimal": 128, "low": 512, "medium": 2048}
+_Effort = Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"]
+_TokenLimit = Annotated[int, Field(ge=1)] | Literal[-1]
+_NO_LIMIT = -1
 # These can't change the reply.
 _IGNORED = {"user", "metadata", "service_tier", "safety_identifier", "prediction"} | {
     f"prompt_cache_{name}" for name in ("key", "options", "retention")
+}
+# Those of OpenAI, vLLM, llama.cpp and Ollama that would change the reply, each with the value that asks for nothing.
+_REFUSED: dict[str, object] = {
+    **dict.fromkeys(("audio", "functions", "function_call", "web_search_options", "store", "format", "options")),
+    **dict.fromkeys(("guided_json", "guided_regex", "guided_choice", "guided_grammar", "structured_outputs")),
+    **dict.fromkeys(("grammar", "json_schema", "chat_template", "documents", "echo", "prompt_logprobs", "n_probs")),
+    **dict.fromkeys(("stop_token_ids", "min_tokens", "ignore_eos", "bad_words", "allowed_token_ids", "lora")),
+    **dict.fromkeys(("use_beam_search", "truncate_prompt_tokens", "include_stop_str_in_output", "top_a")),
+    **dict.fromkeys(("mirostat", "dry_multiplier", "xtc_probability", "dynatemp_range")),
+    **dict.fromkeys(("best_of", "length_penalty", "typical_p"), 1),
+    "verbosity": "medium",
+    "modalities": ["text"],
 }
 
 
@@ -37,29 +53,44 @@ def blaming(field: str) -> Iterator[None]:
     except (TypeError, ValueError) as error:
         code = "context_length_exceeded" if isinstance(error, PromptTooLong) else None
         raise BadRequest(field, str(error), code) from error
+    except (AttributeError, LookupError, RecursionError, TemplateError) as error:
+        raise BadRequest(field, "It doesn't have the form that the API describes.") from error
 
 
-class Request(BaseModel, extra="forbid"):
-    messages: list[Any]
+class _Reasoning(BaseModel):
+    """As OpenRouter takes it."""
+
+    effort: _Effort | None = None
+    enabled: bool | None = None
+    max_tokens: int | None = Field(None, ge=0)
+    exclude: Literal[False] | None = None
+
+
+class Request(BaseModel, extra="allow", allow_inf_nan=False):
+    messages: list[Json]
     model: str = "gemma4"
-    tools: list[Any] | None = None
-    tool_choice: str | dict[str, Any] | None = None
+    tools: list[Json] | None = None
+    tool_choice: str | JsonObject | None = None
     parallel_tool_calls: bool | None = None
-    response_format: Any = None
+    response_format: Json = None
     stop: str | list[str] | None = None
-    max_tokens: int | None = Field(None, ge=1)
-    max_completion_tokens: int | None = Field(None, ge=1)
+    max_tokens: _TokenLimit | None = None
+    max_completion_tokens: _TokenLimit | None = None
     temperature: float | None = Field(None, ge=0)
     top_p: float | None = Field(None, ge=0, le=1)
     top_k: int | None = Field(None, ge=-1)
     min_p: float | None = Field(None, ge=0, le=1)
-    seed: int | None = None
+    seed: int | None = Field(None, ge=-(2**63))
     n: int = Field(1, ge=1, le=16)
-    reasoning_effort: Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"] | None = None
+    reasoning_effort: _Effort | None = None
+    logprobs: bool = False
+    top_logprobs: int = Field(0, ge=0, le=20)
     presence_penalty: float = Field(0, ge=-2, le=2)
     frequency_penalty: float = Field(0, ge=-2, le=2)
     logit_bias: dict[int, float] = {}
-    # As vLLM and llama.cpp take them.
+    # As vLLM, llama.cpp, Ollama and OpenRouter take them.
+    think: bool | _Effort | None = None
+    reasoning: _Reasoning = _Reasoning()
     repetition_penalty: float | None = Field(
         None, gt=0, validation_alias=AliasChoices("repetition_penalty", "repeat_penalty")
     )
@@ -67,25 +98,28 @@ class Request(BaseModel, extra="forbid"):
     continue_final_message: bool = False
     add_generation_prompt: bool | None = None
     stream: bool = False
-    stream_options: dict[str, Any] = {}
-    # Taken only with the value that asks for nothing.
-    logprobs: Literal[False] = False
-    top_logprobs: Literal[0] = 0
-    store: Literal[False] = False
-    verbosity: Literal["medium"] = "medium"
-    modalities: list[Literal["text"]] = []
+    stream_options: JsonObject = {}
 
     @classmethod
-    def read(cls, body: Mapping[str, Any]) -> "Request":
+    def read(cls, body: object) -> "Request":
+        """A field that we don't know is left in `model_extra`."""
+        if not isinstance(body, Mapping):
+            raise BadRequest("body", 'It must be a JSON object, like {"messages": [...]}.')
+        given = {name: value for name, value in body.items() if value is not None and name not in _IGNORED}
+        for name in sorted(given.keys() & _REFUSED):
+            if (value := given.pop(name)) and value != _REFUSED[name]:
+                raise BadRequest(name, "This is not supported here. Leave it out.")
         try:
-            return cls(**{name: value for name, value in body.items() if value is not None and name not in _IGNORED})
+            return cls.model_validate(given)
         except ValidationError as failure:
             error = failure.errors()[0]
-            is_unknown = error["type"] == "extra_forbidden"
-            message = "This is not supported here. Leave it out." if is_unknown else f"{error['msg']} here."
-            raise BadRequest(str(error["loc"][0]), message) from None
+            raise BadRequest(str(error["loc"][0]) if error["loc"] else "body", f"{error['msg']} here.") from None
 
-    def options(self, model: Model, defaults: Mapping[str, Any]) -> Options:
+    @property
+    def asks_for_no_limit(self) -> bool:
+        return (self.max_completion_tokens or self.max_tokens) == _NO_LIMIT
+
+    def options(self, model: Model, defaults: Kwargs) -> Options:
         """What the request says goes before what the client was made with."""
         sampling = {name: getattr(self, name) for name in SAMPLING} | ({"top_k": 0} if self.top_k == -1 else {})
         given = with_sampling(defaults, sampling)
@@ -93,17 +127,16 @@ class Request(BaseModel, extra="forbid"):
             raise BadRequest(
                 "add_generation_prompt", "It must be the opposite of continue_final_message. Leave it out."
             )
-        in_template = next((value for value in self.chat_template_kwargs.values() if value is not None), None)
+        if self.top_logprobs and not self.logprobs:
+            raise BadRequest("top_logprobs", "It needs logprobs to be true. Set that too.")
         asked = {
             "seed": self.seed,
             "repetition_penalty": self.repetition_penalty,
             "parallel": self.parallel_tool_calls,
             "stop_strings": [self.stop] if isinstance(self.stop, str) else self.stop or None,
-            "max_new_tokens": self.max_completion_tokens or self.max_tokens,
-            "thinking": self.reasoning_effort and self.reasoning_effort != "none"
-            if in_template is None
-            else in_template,
-            "thinking_budget": _BUDGETS.get(self.reasoning_effort or ""),
+            "max_new_tokens": None if self.asks_for_no_limit else self.max_completion_tokens or self.max_tokens,
+            "logprobs": self.top_logprobs if self.logprobs else None,
+            **self._thinking(),
             **self._tools_and_format(defaults),
         }
         given |= {name: value for name, value in asked.items() if value is not None}
@@ -114,7 +147,21 @@ class Request(BaseModel, extra="forbid"):
             given |= {"num_return_sequences": self.n, **greedy}
         return Options.read(given)
 
-    def _tools_and_format(self, defaults: Mapping[str, Any]) -> dict[str, Any]:
+    def _thinking(self) -> dict[str, int | None]:
+        """A switch goes before an effort."""
+        effort = self.reasoning_effort or self.reasoning.effort or (self.think if isinstance(self.think, str) else None)
+        budget = self.reasoning.max_tokens
+        wishes = [
+            *self.chat_template_kwargs.values(),
+            self.think if isinstance(self.think, bool) else None,
+            self.reasoning.enabled,
+            None if effort is None else effort != "none",
+            None if budget is None else budget > 0,
+        ]
+        thinking = next((wish for wish in wishes if wish is not None), None)
+        return {"thinking": thinking, "thinking_budget": _BUDGETS.get(effort or "") if budget is None else budget}
+
+    def _tools_and_format(self, defaults: Kwargs) -> dict[str, Any]:
         with blaming("tools"):
             if any(
                 isinstance(tool, Mapping) and tool.get("type", "function") != "function" for tool in self.tools or ()

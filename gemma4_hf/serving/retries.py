@@ -16,8 +16,9 @@ from ..decoding.prefix_cache.cache import PromptCache
 from ..generation.event_stream import Control
 from ..generation.generation import Generation
 from ..generation.steps import Step, recorded, refusal_of, run_steps, with_answer
-from ..parsing.events import ContentDelta, Event, ReasoningDelta, ToolCallEnd, ToolCallError
-from ..parsing.reply import Reply, Usage
+from ..parsing.events import ContentDelta, Event, ReasoningDelta, ScoredDelta, ToolCallEnd, ToolCallError
+from ..parsing.markers import CALL_END, MARKERS, THOUGHT_END
+from ..parsing.reply import Reply, TokenLogprob, Usage
 
 RETRIES = 2
 _NOT_RUN = {"error": "None of these calls was run, because one is wrong. Write all of them again, in order."}
@@ -76,14 +77,32 @@ class _Text:
 class Choice:
     """One reply to a request, from the model's tries at it."""
 
-    def __init__(self, row: int) -> None:
+    def __init__(self, row: int, has_logprobs: bool) -> None:
         self._row = row
         self._texts = {ReasoningDelta: _Text(), ContentDelta: _Text()}
+        self._logprobs: list[TokenLogprob] | None = [] if has_logprobs else None  # of the answer, as at OpenAI
+        self._tokens: list[TokenLogprob] = []  # whose text the parser has not yet placed
 
     def shown(self, event: Event) -> Iterator[Event]:
         """What the caller sees of an event while its try is still running."""
-        if isinstance(event, ReasoningDelta | ContentDelta) and (text := self._texts[type(event)].write(event.text)):
-            yield type(event)(text, self._row)
+        if isinstance(event, ScoredDelta):
+            (token,) = event.logprobs
+            if token.id in (THOUGHT_END.id, CALL_END.id):
+                self._tokens.clear()
+            elif token.text not in MARKERS:
+                self._tokens.append(token)
+            return
+        if isinstance(event, ContentDelta) and (text := self._texts[ContentDelta].write(event.text)):
+            yield self._answer(text)
+        elif isinstance(event, ReasoningDelta) and (text := self._texts[ReasoningDelta].write(event.text)):
+            yield ReasoningDelta(text, self._row)
+        self._tokens.clear()
+
+    def _answer(self, text: str) -> ContentDelta:
+        if self._logprobs is None:
+            return ContentDelta(text, self._row)
+        self._logprobs += self._tokens
+        return ScoredDelta(text, self._row, tuple(self._tokens))
 
     def finish(self, step: Step, messages: Messages, retry: Retry) -> Generator[Event, None, Reply]:
         if _is_after_results(messages):
@@ -104,8 +123,8 @@ class Choice:
         last = step.reply
         calls = [] if last.invalid_calls or last.finish_reason in ("loop", "cancelled") else last.tool_calls
         failed = [] if calls else next((one.invalid_calls for one in reversed(tries) if one.invalid_calls), [])
-        if not calls and (answer := self._texts[ContentDelta].release()):
-            yield ContentDelta(answer, self._row)
+        if not calls and ((answer := self._texts[ContentDelta].release()) or self._tokens):  # such as a last space
+            yield self._answer(answer)
         yield from (ToolCallEnd(index, call, self._row) for index, call in enumerate(calls))
         yield from (ToolCallError(None, call, self._row) for call in failed)
         usage = self._usage(tries)
@@ -118,6 +137,7 @@ class Choice:
             prompt_tokens=usage.prompt_tokens,
             completion_tokens=usage.completion_tokens,
             usage=usage,
+            logprobs=self._logprobs,
         )
 
     def _usage(self, tries: list[Reply]) -> Usage:

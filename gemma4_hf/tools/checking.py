@@ -20,13 +20,17 @@ from .shapes import Shape
 from .tool import Tool
 
 _LONGEST_QUOTE = 300
+_PATTERN_SECONDS = 1
 _BEYOND_SHAPE = LIMITS.union(*NEVER_ENFORCED.values()) - {"patternProperties"}
 
 
 def _pattern(validator: Any, pattern: str, value: Any, schema: Schema) -> Iterator[ValidationError]:
     """With `re`, the vowel signs of scripts such as Devanagari would not count as `\\w`."""
-    if isinstance(value, str) and not regex.search(pattern, value):
-        yield ValidationError(f"{value!r} does not match {pattern!r}")
+    try:
+        if isinstance(value, str) and not regex.search(pattern, value, timeout=_PATTERN_SECONDS):
+            yield ValidationError(f"{value!r} does not match {pattern!r}")
+    except TimeoutError:
+        yield ValidationError(f"{value!r} takes too long to match against {pattern!r}")
 
 
 def _lenient(keyword: str) -> Any:

@@ -25,6 +25,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     **dict.fromkeys(("pattern", "format"), (str, "a string")),
 }
 _PLAIN_OBJECT = {"type", "properties", "required", "title", "description", "$schema"}
+_MOST_COMBINATIONS = 4096
 # Under this key a branch lists the keywords that flattening could not keep.
 LOST = "x-lost"
 
@@ -149,6 +150,8 @@ def _split_by_type(branch: Branch, declared: Any) -> list[Branch]:
 
 
 def _intersect(left: list[Branch], right: list[Branch]) -> list[Branch]:
+    if min(len(left), len(right)) > 1 and len(left) * len(right) > _MOST_COMBINATIONS:
+        raise ValueError(f"A schema's unions combine in over {_MOST_COMBINATIONS} ways. Simplify its allOf.")
     return [merged for first in left for second in right if (merged := _merge(first, second)) is not None]
 
 
