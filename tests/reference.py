@@ -21,7 +21,7 @@ def signature(thing):
         return f"({', '.join(field.name for field in dataclasses.fields(thing))})"
     if inspect.isclass(thing) and hasattr(thing, "model_fields"):
         return f"(*, {', '.join(name for name in thing.__annotations__ if name[0] != '_')})"
-    if inspect.isclass(thing) and thing.__init__ is object.__init__:
+    if inspect.isclass(thing) and (thing.__init__ is object.__init__ or issubclass(thing, Exception)):
         return "()"
     parameters = (one for one in inspect.signature(thing).parameters.values() if one.name not in ("self", "cls"))
     return str(inspect.Signature([one.replace(annotation=one.empty) for one in parameters]))

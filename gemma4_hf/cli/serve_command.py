@@ -84,7 +84,8 @@ def serve(
         origins = [origin.rstrip("/") for origin in origins]
         server = Server(Completions(service, name, options["system"]), api_key, origins, is_loopback(host))
         listener.listen()
-        print(visible(_greeting(name, *listener.getsockname()[:2], has_key=bool(api_key))), flush=True)
+        address, port, *_ = listener.getsockname()
+        print(visible(_greeting(name, address, port, has_key=bool(api_key))), flush=True)
         server.run([listener])
     if not end_threads(_SECONDS_TO_END):
         os._exit(0)  # a forward pass can't be interrupted, and an ordinary exit would wait for it

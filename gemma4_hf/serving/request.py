@@ -62,7 +62,7 @@ class _Reasoning(BaseModel):
 
     effort: _Effort | None = None
     enabled: bool | None = None
-    max_tokens: int | None = Field(None, ge=0)
+    max_tokens: int | None = Field(default=None, ge=0)
     exclude: Literal[False] | None = None
 
 
