@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import threading
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -50,6 +51,13 @@ def shared(name):
     if not path.exists():
         unavailable(f"needs ../shared/data/{name}")
     return path
+
+
+def join_turns():
+    """Wait until no turn is being generated."""
+    for thread in threading.enumerate():
+        if thread.name == "gemma4-generate":
+            thread.join()
 
 
 def examples(page):

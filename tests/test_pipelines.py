@@ -117,3 +117,9 @@ def test_the_text_class_does_not_pass_for_one_that_sees(multimodal, processor):
     parts = {"model": multimodal, "processor": processor, "tokenizer": processor.tokenizer}
     with pytest.raises(ValueError, match="with_parsing"):
         pipeline("image-text-to-text", **parts, pipeline_class=Gemma4Pipeline)
+
+
+@pytest.mark.parametrize("option", [{"tools": [add]}, {"thinking": True}])
+def test_a_plain_string_cannot_have_tools_or_thinking(run, option):
+    with pytest.raises(ValueError, match="Pass a chat"):
+        run("Hi", "Yes.", **option)

@@ -107,7 +107,8 @@ class Request(BaseModel, extra="allow", allow_inf_nan=False):
             raise BadRequest("body", 'It must be a JSON object, like {"messages": [...]}.')
         given = {name: value for name, value in body.items() if value is not None and name not in _IGNORED}
         for name in sorted(given.keys() & _REFUSED):
-            if (value := given.pop(name)) and value != _REFUSED[name]:
+            value = given.pop(name)
+            if (value or name == "web_search_options") and value != _REFUSED[name]:  # there, even {} asks for a search
                 raise BadRequest(name, "This is not supported here. Leave it out.")
         try:
             return cls.model_validate(given)

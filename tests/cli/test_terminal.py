@@ -19,8 +19,10 @@ def test_a_paste_is_one_message_and_answers_nothing(command):
     import pexpect
 
     environment = {**os.environ, "TERM": "xterm", "PROMPT_TOOLKIT_NO_CPR": "1", "OMP_NUM_THREADS": "1"}
-    slow = "import time; from gemma4_hf.cli import app, conversation as c; show = c.show\n"
-    slow += "c.show = lambda events: print('(busy)') or time.sleep(0.5) or show(events); app.main()"
+    # The first turn starts only once keys have been typed ahead.
+    slow = "import select; from gemma4_hf.cli import app, conversation as c; show, first = c.show, [[0]]\n"
+    slow += "wait = lambda: first and select.select(first.pop(), [], [])\n"
+    slow += "c.show = lambda events: (print('(busy)'), wait(), show(events))[-1]; app.main()"
     with pexpect.spawn(sys.executable, ["-c", slow, *CHAT], env=environment, encoding="utf-8", timeout=120) as chat:
 
         def after(text, keys):
@@ -58,3 +60,9 @@ def test_commands_and_going_on_from_a_saved_chat(command):
     command(*CHAT, "--resume", "chat.json", "-y", stdin=b"Hello!\n/save\n")
     assert (saved("system"), saved("user")) == (["Hi"], ["What is 1 plus 2?", "Hello!"])
     assert "not a saved chat" in command(*CHAT, "--resume", "notes.txt").err
+
+
+def test_the_cost_of_an_answer_and_the_commands_for_thinking_and_tools(command):
+    before, after = command(*CHAT, stdin=b"/tools\nHello!\n/think\nHello!\n").out.split("tokens/s)")[:2]
+    assert "add: Add two numbers." in before and "written, 0 thinking" in before
+    assert "thinking:" in after and "written, 0 thinking" not in after

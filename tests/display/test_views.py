@@ -167,3 +167,14 @@ def test_a_terminal_renders_markdown_and_a_pipe_gets_it_as_it_is(capsys, monkeyp
     show(events)
     shown = re.sub(r"\x1b\[[0-9;]+m", "", capsys.readouterr().out)
     assert shown.split("\n") == ["So bold <b>x</b> \\u202e $a \\\\ b$", "", " • one", " • two", "", "Done.", ""]
+
+
+def test_a_box_is_drawn_without_menclose():
+    markup = page_of(ContentDelta(r"$\boxed{42}$"))
+    assert re.search(r'<mrow style="border:1px solid[^>]*>.*42', markup) and "menclose" not in markup
+
+
+@pytest.mark.parametrize("spelling", ["<br>", "<br/>", "<BR />"])
+def test_a_line_break_in_a_tables_cell_is_one_and_no_other_tag_is(spelling):
+    tags, text = tags_and_text(page_of(ContentDelta(f"| a |\n|---|\n| b{spelling}c <br onclick=x> `<br>` |")))
+    assert tags["br"] == set() and spelling + "c" not in text and "<br onclick=x> <br>" in text

@@ -7,7 +7,7 @@ from gemma4_hf import stream
 from gemma4_hf.demo import add
 
 from ..models import Script, diffusion_model, tiny_model
-from ..support import check_events, encode, user
+from ..support import check_events, encode, join_turns, user
 
 ENDLESS = " ".join(map(str, range(1500)))
 
@@ -118,8 +118,7 @@ def test_a_cancelled_task_stops_the_model(scripted):
         await started.wait()
         task.cancel()
         await asyncio.wait([task])
-        while generating():
-            await asyncio.sleep(0.01)
+        await asyncio.to_thread(join_turns)
 
     asyncio.run(main())
     assert events.reply.finish_reason == "cancelled" and script.steps < 500

@@ -1,14 +1,16 @@
-"""A real MCP server for the tests: over stdio, or over HTTP on the port that is given."""
+"""A real MCP server for the tests: over stdio, or over HTTP on the socket whose descriptor is given."""
 
 import io
 import os
+import socket
 import sys
 
 import anyio
 import PIL.Image
+import uvicorn
 from mcp.server.mcpserver import Image, MCPServer
 from mcp.server.mcpserver.exceptions import ToolError
-from mcp.types import ListToolsResult
+from mcp.types import ListToolsResult, ToolAnnotations
 
 
 class Paged(MCPServer):
@@ -28,7 +30,7 @@ def add(a: int, b: int) -> int:
     return a + b
 
 
-@server.tool(structured_output=False)
+@server.tool(structured_output=False, annotations=ToolAnnotations(readOnlyHint=True))
 def words():
     return ["one", "two"]
 
@@ -61,4 +63,8 @@ def die() -> None:
 
 
 if __name__ == "__main__":
-    server.run("streamable-http", host="127.0.0.1", port=int(sys.argv[1])) if sys.argv[1:] else server.run()
+    if sys.argv[1:]:
+        listener = socket.socket(fileno=int(sys.argv[1]))
+        uvicorn.Server(uvicorn.Config(server.streamable_http_app(), log_level="critical")).run([listener])
+    else:
+        server.run()

@@ -3,7 +3,6 @@ import base64
 import io
 import json
 import threading
-import time
 
 import openai
 import pydantic_ai
@@ -19,7 +18,7 @@ from gemma4_hf.interop.openai import async_client, client
 from gemma4_hf.serving import thoughts
 
 from ..models import counting_tokens, tiny_model
-from ..support import user
+from ..support import join_turns, user
 from .support import ADD, HI, THOUGHT
 
 pytestmark = pytest.mark.usefixtures("no_sockets")
@@ -79,7 +78,7 @@ def test_a_picture(multimodal, processor):
 @pytest.mark.parametrize(
     "field",
     [
-        {"logprobs": True},
+        {"top_logprobs": 2},
         {"web_search_options": {}},
         {"temperature": -1},
         {"tool_choice": "required"},
@@ -149,8 +148,7 @@ def test_leaving_stops_the_model(model, tokenizer, way):
         with pytest.raises(asyncio.CancelledError if way == "cancel" else openai.APITimeoutError):
             create(**HI, timeout=1) if way == "timeout" else asyncio.run(main())
     has_left.set()
-    while any(thread.name == "gemma4-generate" for thread in threading.enumerate()):
-        time.sleep(0.01)
+    join_turns()
     assert len(steps) == 1
 
 

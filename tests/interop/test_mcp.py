@@ -4,7 +4,6 @@ import os
 import socket
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -23,14 +22,10 @@ def url():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = free.getsockname()
-    with subprocess.Popen([*SERVER, str(address[1])]) as process:
-        while process.poll() is None:
-            with socket.socket() as probe:
-                if not probe.connect_ex(address):
-                    break
-            time.sleep(0.1)
-        yield f"http://127.0.0.1:{address[1]}/mcp"
-        process.kill()
+        free.listen()  # so that a client can connect at once, and waits for the server to start
+        with subprocess.Popen([*SERVER, str(free.fileno())], pass_fds=[free.fileno()]) as process:
+            yield f"http://127.0.0.1:{address[1]}/mcp"
+            process.kill()
 
 
 def chat_that_calls(model, tokenizer, tools, *calls):
@@ -47,6 +42,7 @@ def check_gone(process):
 def test_results_and_failures_reach_the_model(request, model, tokenizer, transport):
     with mcp_tools(SERVER if transport == "stdio" else request.getfixturevalue("url"), timeout=3) as tools:
         assert len(tools) == 7
+        assert [tool.name for tool in tools if tool.annotations.get("readOnlyHint")] == ["words"]
         calls = ["add{a:1,b:2}", "words{}", "picture{}", "fail{}", "hang{}", "add{a:2,b:2}", "die{}", "words{}"]
         chat = chat_that_calls(model, tokenizer, tools, *calls)
         assert chat.send("Hi").content == "Done."

@@ -1,6 +1,8 @@
 import copy
+import enum
 
 import numpy as np
+import pandas
 import pydantic
 import pytest
 from PIL import Image
@@ -215,3 +217,42 @@ def test_histories_are_taken_as_they_come(tokenizer, given, meant):
 def test_leading_system_messages_are_one_turn(tokenizer):
     messages = [{"role": "system", "content": "A."}, {"role": "developer", "content": "B."}, *user("Hi")]
     assert "<|turn>system\nA.\n\nB.<turn|>" in tokenizer.decode(build_prompt(tokenizer, messages)["input_ids"][0])
+
+
+@pytest.mark.parametrize("marked", ["<|think|>Be brief.", "<|think|>\nBe brief.", " <|think|> Be brief."])
+def test_the_think_marker_at_the_start_of_the_system_prompt_turns_thinking_on(render, marked):
+    plain = [{"role": "system", "content": "Be brief."}, *user("Hi")]
+    assert render([{"role": "system", "content": marked}, *user("Hi")]) == render(plain, thinking=True)
+
+
+@pytest.mark.parametrize(
+    "messages", [user("<|think|>Hi"), [{"role": "system", "content": "Never write <|think|>."}, *user("Hi")]]
+)
+def test_the_think_marker_is_text_anywhere_else(tokenizer, messages):
+    assert tokenizer.convert_tokens_to_ids("<|think|>") not in build_prompt(tokenizer, messages)["input_ids"]
+
+
+@pytest.mark.parametrize("role", ["system", "developer"])
+def test_a_later_system_message_stays_at_its_place_in_a_users_turn(render, role):
+    text = render(
+        [*user("Hi"), {"role": "assistant", "content": "Hello."}, {"role": role, "content": "Be brief."}, *user("Why?")]
+    )
+    assert "<|turn>system" not in text
+    assert text.endswith("Hello.<turn|>\n<|turn>user\nSystem message: Be brief.\n\nWhy?<turn|>\n" + NEW_TURN)
+
+
+def test_a_template_with_no_place_for_tools_is_refused(tokenizer, monkeypatch):
+    template = "{% for one in messages %}<|turn>{{ one.role }}\n{{ one.content }}<turn|>\n{% endfor %}<|turn>model\n"
+    monkeypatch.setattr(tokenizer, "chat_template", template)
+    assert build_prompt(tokenizer, user("Hi"))["input_ids"].numel()
+    with pytest.raises(ValueError, match="no place for tools"):
+        build_prompt(tokenizer, user("Hi"), tools=[add])
+
+
+def test_a_table_and_an_enum_in_a_result_are_shown_as_json(tokenizer):
+    def prompt(result):
+        called = {"role": "assistant", "tool_calls": [{"function": {"name": "f", "arguments": {}}}]}
+        return build_prompt(tokenizer, [*user("Hi"), called, {"role": "tool", "content": result}])["input_ids"].tolist()
+
+    colour, rows = enum.Enum("Colour", {"RED": "red"}).RED, [{"n": n} for n in range(100)]
+    assert prompt({"rows": pandas.DataFrame(rows), "colour": colour}) == prompt({"rows": rows, "colour": "red"})
