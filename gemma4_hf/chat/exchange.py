@@ -1,7 +1,7 @@
 """The loop that runs tools until the model answers."""
 
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Protocol
 
 from ..core.types import Kwargs, Message, Tokenizer
 from ..decoding.prefix_cache.cache import PromptCache
@@ -39,7 +39,7 @@ class _Chat(Protocol):
 class Exchange:
     """The steps that follow one `send()`."""
 
-    def __init__(self, chat: _Chat, options: dict[str, Any]) -> None:
+    def __init__(self, chat: _Chat, options: Kwargs) -> None:
         self._chat, self._options = chat, {name: value for name, value in options.items() if name != "approve"}
         self._own_approve = {name: value for name, value in options.items() if name == "approve"}
         self.control = Control()

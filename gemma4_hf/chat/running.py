@@ -8,7 +8,6 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
 from itertools import chain
-from typing import Any
 
 _POLL_SECONDS = 0.05
 _MOST_IN_A_TOKEN = 17  # characters
@@ -22,15 +21,15 @@ class Abandoned(Exception):
 class Job:
     """One call of a tool. An iterator that it returns is part of the work, so as much as can be shown is read."""
 
-    def __init__(self, work: Callable[[], Any], max_tokens: int, loop: Loop | None) -> None:
+    def __init__(self, work: Callable[[], object], max_tokens: int, loop: Loop | None) -> None:
         self._work = work
         self._max_tokens = max_tokens
         self._loop = loop
-        self._outcome: Future[Any] = Future()
-        self._on_loop: Future[Any] | None = None
+        self._outcome: Future[object] = Future()
+        self._on_loop: Future[object] | None = None
         self._is_abandoned = False
 
-    def run(self) -> Any:
+    def run(self) -> object:
         value = self._work()
         if inspect.isawaitable(value):
             value = self._resolve(value)
@@ -49,7 +48,7 @@ class Job:
         # A daemon, since Python can't stop a thread, and one that hangs must not keep the program alive.
         threading.Thread(target=copy_context().run, args=(work,), name="gemma4-tool", daemon=True).start()
 
-    def result(self, timeout: float | None, cancelled: threading.Event) -> Any:
+    def result(self, timeout: float | None, cancelled: threading.Event) -> object:
         deadline = self._started + (float("inf") if timeout is None else timeout)
         while not self._outcome.done():
             if time.monotonic() >= deadline or cancelled.is_set():
@@ -63,13 +62,13 @@ class Job:
         if self._on_loop:
             self._on_loop.cancel()
 
-    def _resolve(self, value: Awaitable[Any]) -> Any:
+    def _resolve(self, value: Awaitable[object]) -> object:
         if self._loop is None:
             return resolve(value, None)
         self._on_loop = asyncio.run_coroutine_threadsafe(_wait_for(value), self._loop)
         return self._on_loop.result()
 
-    def _read(self, iterator: Iterator[Any]) -> Any:
+    def _read(self, iterator: Iterator[object]) -> object:
         items, size = [], 0
         for item in iterator:
             items.append(item)
@@ -78,7 +77,7 @@ class Job:
                 return chain(items, iterator)
         return items
 
-    async def _read_async(self, iterator: AsyncIterator[Any]) -> Any:
+    async def _read_async(self, iterator: AsyncIterator[object]) -> object:
         items, size = [], 0
         async for item in iterator:
             items.append(item)
@@ -88,7 +87,7 @@ class Job:
         return items
 
 
-def _size(item: Any) -> int:
+def _size(item: object) -> int:
     """The fewest tokens that it could take."""
     return 1 + (len(item) // _MOST_IN_A_TOKEN if isinstance(item, str | bytes | list | dict) else 0)
 
@@ -112,7 +111,7 @@ class SideLoop:
         self._loop.call_soon_threadsafe(self._stop.set)
 
 
-def resolve(value: Any, loop: Loop | None) -> Any:
+def resolve(value: object, loop: Loop | None) -> object:
     """Wait for an async function: on an async reader's own loop if there is one, since its clients belong to that."""
     if not inspect.isawaitable(value):
         return value
@@ -124,7 +123,7 @@ def resolve(value: Any, loop: Loop | None) -> Any:
         return executor.submit(copy_context().run, asyncio.run, _wait_for(value)).result()
 
 
-async def _wait_for(value: Awaitable[Any]) -> Any:
+async def _wait_for(value: Awaitable[object]) -> object:
     return await value
 
 

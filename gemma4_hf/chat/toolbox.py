@@ -5,7 +5,7 @@ save falls. Until the call is started or refused, the message is marked `pending
 """
 
 import json
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import takewhile, tee
@@ -158,7 +158,7 @@ class Toolbox:
         try:
             if job:
                 result = job.result(self._timeout, control.cancelled) if self._uses_threads else job.run()
-                shown, result = tee(result) if hasattr(result, "__next__") else (result, result)
+                shown, result = tee(result) if isinstance(result, Iterator) else (result, result)
                 record.answer(self._content(shown))
                 log.debug("%s returned %r", name, record.message["content"])
                 return ToolResult(record.call, result)

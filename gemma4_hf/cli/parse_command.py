@@ -5,9 +5,9 @@ import re
 import sys
 from collections.abc import Iterable
 from dataclasses import asdict
-from typing import Any
 
 from ..core.errors import UserError
+from ..core.types import JsonObject
 from ..display.text import report, to_json
 from ..files.records import NOT_UNICODE, Record, has_bad_bytes, open_text, read_records
 from ..files.row_file import JSON_SUFFIXES, TABLE_SUFFIXES, RowFile
@@ -58,7 +58,7 @@ def _text_of(record: Record) -> str:
     return text
 
 
-def _fields(reply: Reply) -> dict[str, Any]:
+def _fields(reply: Reply) -> JsonObject:
     return {
         "reasoning": reply.reasoning,
         "content": reply.content,
@@ -71,5 +71,5 @@ def _fields(reply: Reply) -> dict[str, Any]:
     }
 
 
-def _print(fields: dict[str, Any]) -> None:
+def _print(fields: JsonObject) -> None:
     sys.stdout.buffer.write(to_json(fields).encode() + b"\n")  # UTF-8 whatever the console's code page

@@ -5,6 +5,7 @@ import string
 from dataclasses import dataclass
 from typing import Any
 
+from ..core.types import JsonObject, Message
 from . import SKIES
 
 WEATHER_QUESTIONS = (
@@ -49,14 +50,12 @@ PHRASES = (
     *SKIES,
 )
 
-Message = dict[str, Any]
-
 
 @dataclass
 class Exchange:
     question: str
     tool: str | None
-    arguments: dict[str, Any]
+    arguments: JsonObject
     result: Any
     answer: str
 

@@ -1,7 +1,5 @@
 """Events in a terminal."""
 
-from typing import Any
-
 from rich.console import Console
 from rich.segment import Segment, Segments
 from rich.style import Style
@@ -51,7 +49,7 @@ class TerminalView:
     def close(self) -> None:
         self._end_line()
 
-    def _value(self, value: Any, style: str, separators: tuple[str, str] | None = None) -> None:
+    def _value(self, value: object, style: str, separators: tuple[str, str] | None = None) -> None:
         text = laid_out(value)
         if self._is_plain and not has_line_breaks(value):
             self._write(f" {to_json(value, separators)}", style)
@@ -67,7 +65,7 @@ class TerminalView:
             self._section, text = section, text.lstrip("\n")
             self._markdown = None if self._is_plain else MarkdownWriter(self._console, style)
             opens_block = label and self._markdown and (text[:1] in "#*-`|>" or text[:1].isdigit())
-            text = label + "\n" * bool(opens_block) + text
+            text = f"{label}\n{text}" if opens_block else label + text
         if self._markdown:
             self._markdown.write(visible(text))
         else:

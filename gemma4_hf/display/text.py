@@ -3,7 +3,6 @@
 import json
 import re
 import sys
-from typing import Any
 
 # Control characters, the overrides of text direction, and halves of surrogate pairs.
 _UNSAFE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -22,7 +21,7 @@ def visible(text: str) -> str:
     return _UNSAFE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
-def to_json(value: Any, separators: tuple[str, str] | None = None) -> str:
+def to_json(value: object, separators: tuple[str, str] | None = None) -> str:
     """JSON that is readable in any script, and safe to print."""
     text = json.dumps(value, ensure_ascii=False, separators=separators, default=str)
     return _UNSAFE.sub(lambda found: f"\\u{ord(found[0]):04x}", text)

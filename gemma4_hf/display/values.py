@@ -21,11 +21,11 @@ _MOST_PICTURES = 8
 _passes_for_no_string = re.compile(r'|\s.*|.*\s|[-\d.e+]+|true|false|null|["\[{].*').fullmatch
 
 
-def laid_out(value: Any) -> str:
+def laid_out(value: object) -> str:
     return "\n".join(_lines(value)) if not isinstance(value, str) else visible(value)
 
 
-def has_line_breaks(value: Any) -> bool:
+def has_line_breaks(value: object) -> bool:
     if isinstance(value, dict | list):
         return any(map(has_line_breaks, value.values() if isinstance(value, dict) else value))
     return isinstance(value, str) and "\n" in value
@@ -47,7 +47,7 @@ def _lines(value: Any) -> Iterator[str]:
                 yield from (name, *(f"  {line}" for line in _lines(item)))
 
 
-def _on_one_line(value: Any) -> str | None:
+def _on_one_line(value: object) -> str | None:
     if isinstance(value, str):
         return None if "\n" in value else to_json(value) if _passes_for_no_string(value) else visible(value)
     if isinstance(value, dict) and value:
@@ -57,17 +57,17 @@ def _on_one_line(value: Any) -> str | None:
 
 
 class _Shown(Excerpt):
-    def __init__(self, result: Any) -> None:
+    def __init__(self, result: object) -> None:
         self.pictures: list[Any] = []
         super().__init__(result, _LONGEST_RESULT)
 
-    def _medium(self, kind: str, source: Any) -> str:
+    def _medium(self, kind: str, source: object) -> str:
         if kind == "image" and len(self.pictures) < _MOST_PICTURES:
             self.pictures.append(source)
         return f"({kind})"
 
 
-def start_of_result(result: Any) -> tuple[Any, list[Any]]:
+def start_of_result(result: object) -> tuple[Any, list[Any]]:
     """As plain JSON, and its pictures. A result may be of any type and size."""
     if hasattr(result, "__next__"):
         return "(a long iterator)", []  # reading it would take its items from the caller

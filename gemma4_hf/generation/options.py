@@ -76,7 +76,9 @@ class Options:
     @property
     def alternatives(self) -> int | None:
         """How many of the likeliest tokens to keep beside each one's log-probability. None if those aren't wanted."""
-        return {True: 0, False: None}[self.logprobs] if isinstance(self.logprobs, bool) else self.logprobs
+        if isinstance(self.logprobs, bool):
+            return 0 if self.logprobs else None
+        return self.logprobs
 
     @property
     def instruction(self) -> str:

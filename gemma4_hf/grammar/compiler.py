@@ -5,10 +5,10 @@ import math
 import re
 from collections.abc import Iterable
 from itertools import takewhile
-from typing import Any
 
 from llguidance import LLMatcher
 
+from ..core.types import Json, JsonObject
 from ..parsing.markers import CALL_END, DELIMITER
 from ..tools.keywords import FORMATS, LIMITS, NEVER_ENFORCED
 from ..tools.schemas import (
@@ -75,7 +75,7 @@ def answer_grammar(schema: Schema) -> tuple[str, set[str]]:
     unenforced: set[str] = set()
     has_parts = any("allOf" in node for node in subschemas(schema))
 
-    def simplify(node: dict[str, Any]) -> dict[str, Any]:
+    def simplify(node: JsonObject) -> JsonObject:
         if node.get("format") in ("time", "date-time") and "pattern" not in node:
             node["pattern"] = f"^{FORMATS[node.pop('format')]}$"
         dropped = node.keys() & _UNSUPPORTED
@@ -126,7 +126,7 @@ class _Compiler:
             self.rules.append(f"{self._defined[body]}: {body}")
         return self._defined[body]
 
-    def _value(self, schema: Any, written: Any = None) -> str:
+    def _value(self, schema: Json, written: Json = None) -> str:
         key = json.dumps(schema, sort_keys=True, default=str)
         if key not in self._values:
             name = self._values[key] = self._name("value")  # named first, so that a recursive schema finds it
@@ -145,7 +145,7 @@ class _Compiler:
             raise Unsatisfiable
         return found
 
-    def _optional_value(self, schema: Any) -> str | None:
+    def _optional_value(self, schema: Json) -> str | None:
         try:
             return self._value(schema)
         except Unsatisfiable:
@@ -193,7 +193,7 @@ class _Compiler:
             return None
         return self._define("number", body)
 
-    def _constant(self, value: Any) -> str:
+    def _constant(self, value: Json) -> str:
         if isinstance(value, list):
             return '"[" ' + ' "," '.join(map(self._constant, value)) + ' "]"'
         if isinstance(value, dict):

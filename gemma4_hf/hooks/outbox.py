@@ -18,7 +18,7 @@ class QuickQueue(Queue[Any]):
         super().__init__()
         self._readers: list[None] = []  # a count that needs no lock
 
-    def put(self, item: Any, block: bool = True, timeout: float | None = None) -> None:
+    def put(self, item: object, block: bool = True, timeout: float | None = None) -> None:
         self.unfinished_tasks += 1
         self.queue.append(item)
         if self._readers:
@@ -70,7 +70,8 @@ class Outbox:
                 self._change.wait(_POLL_SECONDS)  # it may be for a run whose thread has only just been started
             with suppress(Empty):
                 while self._newer_runs:
-                    self._newer_runs -= self.queue.get_nowait() is _NEW_RUN
+                    if self.queue.get_nowait() is _NEW_RUN:
+                        self._newer_runs -= 1
                     self._is_half_read = self.skip_end = False
             self._newer_runs = 0
 
@@ -78,7 +79,8 @@ class Outbox:
         """The next item, or None at the end."""
         while (item := self._wait(timeout)) is _NEW_RUN or (self.skip_end and item == self.end_signal):
             with self._change:
-                self._newer_runs = max(self._newer_runs - (item is _NEW_RUN), 0)
+                if item is _NEW_RUN and self._newer_runs:
+                    self._newer_runs -= 1
             self.skip_end = self._is_half_read = False
         is_over = isinstance(item, BaseException) or item == self.end_signal
         self._is_half_read = not is_over

@@ -141,7 +141,8 @@ class Gemma4Streamer(TextIteratorStreamer):
         self._events.attach()
         try:
             while (event := self._events.get(self.timeout)) is not None:
-                self._finishes_read += isinstance(event, Finish)
+                if isinstance(event, Finish):
+                    self._finishes_read += 1
                 has_all = isinstance(event, Finish) and self._finishes_read == len(self._rows)
                 yield event
         except GeneratorExit:

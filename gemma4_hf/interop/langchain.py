@@ -6,7 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 from ..core.extras import require
-from ..core.types import Model, Tokenizer
+from ..core.types import Kwargs, Model, Tokenizer
 
 if not TYPE_CHECKING:
     require("langchain_core", "langchain")
@@ -54,7 +54,7 @@ class ChatGemma4(BaseChatModel):
     prompt_cache: Any = Field(None, repr=False, exclude=True)
     _service: Service = PrivateAttr()
 
-    def model_post_init(self, context: Any) -> None:
+    def model_post_init(self, context: object) -> None:
         super().model_post_init(context)
         self._service = Service(self.model, self.tokenizer, {"prompt_cache": self.prompt_cache, **self.options})
 
@@ -103,7 +103,12 @@ class ChatGemma4(BaseChatModel):
         return answering | RunnableLambda(partial(_parse, schema))
 
     def _submit(
-        self, ticket: Ticket, render: Callable[..., Any], messages: list[BaseMessage], stop: Any, given: dict[str, Any]
+        self,
+        ticket: Ticket,
+        render: Callable[..., Any],
+        messages: list[BaseMessage],
+        stop: list[str] | None,
+        given: Kwargs,
     ) -> None:
         given = {name: value for name, value in given.items() if not name.startswith("ls_")}
         given |= given.pop("extra_body", None) or {}  # where code for LangChain's OpenAI class puts vLLM's fields
@@ -129,27 +134,27 @@ class ChatGemma4(BaseChatModel):
             ticket.cancel()
 
     def _generate(
-        self, messages: list[BaseMessage], stop: Any = None, run_manager: Any = None, **kwargs: Any
+        self, messages: list[BaseMessage], stop: list[str] | None = None, run_manager: object = None, **kwargs: Any
     ) -> ChatResult:
         return ChatResult(generations=list(self._read(to_generations, messages, stop, kwargs)))
 
     async def _agenerate(
-        self, messages: list[BaseMessage], stop: Any = None, run_manager: Any = None, **kwargs: Any
+        self, messages: list[BaseMessage], stop: list[str] | None = None, run_manager: object = None, **kwargs: Any
     ) -> ChatResult:
         return ChatResult(generations=[one async for one in self._read_async(to_generations, messages, stop, kwargs)])
 
     def _stream(
-        self, messages: list[BaseMessage], stop: Any = None, run_manager: Any = None, **kwargs: Any
+        self, messages: list[BaseMessage], stop: list[str] | None = None, run_manager: object = None, **kwargs: Any
     ) -> Iterator[ChatGenerationChunk]:
         return self._read(to_chunks, messages, stop, kwargs)
 
     def _astream(
-        self, messages: list[BaseMessage], stop: Any = None, run_manager: Any = None, **kwargs: Any
+        self, messages: list[BaseMessage], stop: list[str] | None = None, run_manager: object = None, **kwargs: Any
     ) -> AsyncIterator[ChatGenerationChunk]:
         return self._read_async(to_chunks, messages, stop, kwargs)
 
 
-def _parse(schema: Any, message: AIMessage) -> Any:
+def _parse(schema: object, message: AIMessage) -> Any:
     """LangChain's own parser would complete an answer that was cut off."""
     try:
         if hasattr(schema, "model_validate_json"):
@@ -159,7 +164,7 @@ def _parse(schema: Any, message: AIMessage) -> Any:
         raise OutputParserException(f"The answer doesn't fit: {error}", llm_output=message.text) from error
 
 
-def _with_raw(schema: Any, message: AIMessage) -> dict[str, Any]:
+def _with_raw(schema: object, message: AIMessage) -> dict[str, Any]:
     try:
         return {"raw": message, "parsed": _parse(schema, message), "parsing_error": None}
     except OutputParserException as error:

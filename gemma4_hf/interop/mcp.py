@@ -15,6 +15,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..core.extras import require
+from ..core.types import JsonObject
 from ..prompts.parts import as_dict, read_parts
 from ..tools.tool import Tool
 
@@ -85,7 +86,7 @@ class _Servers:
     async def __aexit__(self, *_: object) -> None:
         await asyncio.to_thread(self.__exit__)
 
-    def _connect(self, portal: BlockingPortal, name: str, server: Any) -> list[tuple[str, Tool]]:
+    def _connect(self, portal: BlockingPortal, name: str, server: object) -> list[tuple[str, Tool]]:
         connection = portal.wrap_async_context_manager(_session(server, self._timeout))
         try:
             client, listed = connection.__enter__()
@@ -98,7 +99,7 @@ class _Servers:
         return [(name, self._tool(portal, client, tool)) for tool in listed]
 
     def _tool(self, portal: BlockingPortal, client: Client, listed: Any) -> Tool:
-        async def ask(arguments: dict[str, Any]) -> Any:
+        async def ask(arguments: JsonObject) -> Any:
             with fail_after(self._timeout):
                 return await client.call_tool(listed.name, arguments)
 
@@ -122,7 +123,7 @@ def _leave(connection: Any) -> None:
 
 
 @asynccontextmanager
-async def _session(server: Any, timeout: float | None) -> AsyncIterator[tuple[Client, list[Any]]]:
+async def _session(server: object, timeout: float | None) -> AsyncIterator[tuple[Client, list[Any]]]:
     patience = None if timeout is None else max(timeout, _LEAST_TO_START)
     async with AsyncExitStack() as stack:
         transport = await _transport(server, stack)
@@ -140,7 +141,7 @@ async def _session(server: Any, timeout: float | None) -> AsyncIterator[tuple[Cl
         yield client, tools
 
 
-async def _transport(server: Any, stack: AsyncExitStack) -> Any:
+async def _transport(server: object, stack: AsyncExitStack) -> Any:
     if isinstance(server, StdioServerParameters):
         log: Any = sys.__stderr__ or subprocess.DEVNULL  # a notebook's own stderr is no file that a child can inherit
         return stdio_client(server, log)
@@ -155,7 +156,7 @@ async def _transport(server: Any, stack: AsyncExitStack) -> Any:
     return streamable_http_client(server["url"], http_client=http, keep_open_on_network_error=True)
 
 
-def _read_servers(server: Any, name: str = "") -> list[tuple[str, Any]]:
+def _read_servers(server: object, name: str = "") -> list[tuple[str, Any]]:
     if isinstance(server, str):
         is_url = server.startswith(("http://", "https://"))
         server = {"url": server} if is_url else shlex.split(server, posix=os.name == "posix")
@@ -175,7 +176,7 @@ def _read_servers(server: Any, name: str = "") -> list[tuple[str, Any]]:
     ]
 
 
-def _expanded(entry: Any, server: str) -> Any:
+def _expanded(entry: object, server: str) -> Any:
     """With `${VAR}` and `${VAR:-default}` taken from the environment."""
 
     def value_of(found: re.Match[str]) -> str:
@@ -231,7 +232,7 @@ def _as_name(text: str) -> str:
     return re.sub(r"[^\w.:/-]+", "_", text)
 
 
-def _label(server: Any) -> str:
+def _label(server: object) -> str:
     """Without arguments or a query, which often hold a key."""
     return str(server["url"]).partition("?")[0] if isinstance(server, Mapping) else getattr(server, "command", "")
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any, cast
 
-from ..core.types import Model, Tokenizer
+from ..core.types import Kwargs, Model, Tokenizer
 from ..serving.openai_shapes import to_chunks, to_completion
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def async_client(model: Model, tokenizer: Tokenizer, **stream_options: Any) -> "
     return cast("AsyncOpenAI", _make(model, tokenizer, stream_options, is_async=True))
 
 
-def _make(model: Model, tokenizer: Tokenizer, options: dict[str, Any], is_async: bool) -> object:
+def _make(model: Model, tokenizer: Tokenizer, options: Kwargs, is_async: bool) -> object:
     # These load torch and openai, which the converters don't need.
     from ..serving.service import Service
     from .openai_transport import make_client

@@ -1,8 +1,8 @@
 """The names of vLLM's offline Gemma 4 helpers, over our parser. Values keep their types, where vLLM makes strings."""
 
 from collections.abc import Sequence
-from typing import Any
 
+from ..core.types import JsonObject
 from ..parsing.calls.call import CallRules
 from ..parsing.calls.faults import MISSING_OPEN_MARKER
 from ..parsing.markers import (
@@ -26,7 +26,7 @@ __all__ = ["has_tool_response_tag", "is_reasoning_end", "parse_output", "parse_t
 _SAYS_REASONING_ENDED = {THOUGHT_END.id: True, CALL.id: True, THOUGHT.id: False, TURN.id: False, RESPONSE.id: False}
 
 
-def parse_thinking_output(text: str) -> dict[str, Any]:
+def parse_thinking_output(text: str) -> JsonObject:
     """`{"thinking": str | None, "answer": str}`. The markup of any call stays in the answer."""
     before, marker, calls = text.partition(CALL)
     # A call that lost its opener is part of the answer here, so its other markers must stay too.
@@ -44,7 +44,7 @@ def parse_thinking_output(text: str) -> dict[str, Any]:
 parse_output = parse_thinking_output
 
 
-def parse_tool_calls(text: str, *, strict: bool = False) -> list[dict[str, Any]]:
+def parse_tool_calls(text: str, *, strict: bool = False) -> list[JsonObject]:
     """`[{"name", "arguments"}]`. Unless `strict`, an output with no marked call is searched for unmarked ones."""
     reply = parse(text)
     calls = [call for call in reply.tool_calls if MISSING_OPEN_MARKER not in call.repairs]

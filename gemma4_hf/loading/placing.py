@@ -30,7 +30,7 @@ DeviceMap = dict[str, torch.device | str]
 
 
 def load_placed(
-    source: str, config: Any, bits: int | None, given: dict[str, Any], adapt: Callable[[Model], None] | None
+    source: str, config: object, bits: int | None, given: dict[str, Any], adapt: Callable[[Model], None] | None
 ) -> Model:
     """`given` is for `from_pretrained`. `adapt` changes the model once its weights are where they will stay."""
     is_causal = type(config) in transformers.MODEL_FOR_CAUSAL_LM_MAPPING
@@ -124,7 +124,7 @@ def _all_but(outline: Model, name: str, device: torch.device) -> DeviceMap:
     return device_map
 
 
-def _allow_cpu(options: dict[str, Any], config: Any, settings: Settings) -> None:
+def _allow_cpu(options: dict[str, Any], config: object, settings: Settings) -> None:
     """bitsandbytes refuses "cpu" in a device map without this, and a checkpoint's own settings beat the caller's."""
     if "quantization_config" in options:
         options["quantization_config"].llm_int8_enable_fp32_cpu_offload = True
@@ -157,5 +157,5 @@ def _ids_to_host(table: Any, inputs: tuple[torch.Tensor]) -> torch.Tensor:
     return inputs[0].to(next(table.parameters()).device)  # reading `weight` would dequantize a packed table
 
 
-def _rows_to(device: torch.device | str, table: Any, inputs: object, rows: torch.Tensor) -> torch.Tensor:
+def _rows_to(device: torch.device | str, table: object, inputs: object, rows: torch.Tensor) -> torch.Tensor:
     return rows.to(device)

@@ -6,6 +6,7 @@ from itertools import zip_longest
 from typing import Any, Literal
 
 from ..core.json_values import plain
+from ..core.types import JsonObject
 
 FinishReason = Literal["stop", "tool_calls", "length", "loop", "cancelled", "max_steps", "paused"]
 
@@ -19,7 +20,7 @@ class ToolCall:
 
     id: str
     name: str
-    arguments: dict[str, Any]
+    arguments: JsonObject
     repairs: tuple[str, ...] = ()
 
 
@@ -93,13 +94,13 @@ class Reply:
     usage: Usage | None = field(default=None, compare=False, kw_only=True)
     logprobs: list[TokenLogprob] | None = field(default=None, compare=False, kw_only=True, repr=False)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> JsonObject:
         """All of its fields as plain JSON."""
         return dict(plain(self))
 
-    def to_message(self) -> dict[str, Any]:
+    def to_message(self) -> JsonObject:
         """The turn as a transformers chat message, in plain JSON. Invalid calls have no place in one."""
-        message: dict[str, Any] = {"role": "assistant", "content": self.content}
+        message: JsonObject = {"role": "assistant", "content": self.content}
         if self.reasoning is not None:
             message["reasoning_content"] = self.reasoning
         if self.tool_calls:

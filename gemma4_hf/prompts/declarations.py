@@ -1,16 +1,16 @@
 """Tools in the small part of JSON Schema that Gemma's templates render. The rest goes into descriptions."""
 
 import json
-from typing import Any
 
+from ..core.types import Json, JsonObject
 from ..tools.schemas import LOST, Branch, Schema, branches
 from ..tools.tool import Tool
 
 _NOISE = {"title", "$defs", "definitions", "$schema", "$id", "$comment", "discriminator", LOST}
 
 
-def declare(tool: Tool) -> dict[str, Any]:
-    function: dict[str, Any] = {"name": tool.name, "description": tool.description}
+def declare(tool: Tool) -> JsonObject:
+    function: JsonObject = {"name": tool.name, "description": tool.description}
     if tool.parameters:
         parameters = _simplify({"allOf": [tool.parameters], "type": "object"}, tool.parameters, ())
         # The templates have no place for a description of the parameters as a whole.
@@ -20,16 +20,16 @@ def declare(tool: Tool) -> dict[str, Any]:
     return {"type": "function", "function": function}
 
 
-def _simplify(schema: Any, root: Schema, within: tuple[list[Branch], ...]) -> dict[str, Any]:
+def _simplify(schema: Json, root: Schema, within: tuple[list[Branch], ...]) -> JsonObject:
     options = branches(schema, root)
     values = [option for option in options if option.get("type") != "null"] or options or [{}]
     first = values[0]
-    simple: dict[str, Any] = {"type": first.get("type", "object" if "properties" in first else "any")}
+    simple: JsonObject = {"type": first.get("type", "object" if "properties" in first else "any")}
     if len(values) < len(options):
         simple["nullable"] = True
     description = first.get("description") or ""
     if values in within:
-        notes: dict[str, Any] = {"recursive": f"like the enclosing {first.get('title', simple['type'])}"}
+        notes: JsonObject = {"recursive": f"like the enclosing {first.get('title', simple['type'])}"}
         simple |= {"properties": {}} if simple["type"] == "object" else {}
     elif len(values) > 1:
         shared = {key: value for key, value in first.items() if all(other.get(key) == value for other in values)}
@@ -72,6 +72,6 @@ def _split(branch: Branch, kind: str, root: Schema, within: tuple[list[Branch], 
     return rendered, notes
 
 
-def _in_full(schema: Any, root: Schema, within: tuple[list[Branch], ...]) -> Any:
+def _in_full(schema: Json, root: Schema, within: tuple[list[Branch], ...]) -> Json:
     """A subschema for a description, with its references inlined."""
     return _simplify(schema, root, within) if isinstance(schema, dict) else schema

@@ -5,11 +5,10 @@ the id of `<`. Text without markers is untouched, and keeps its ids.
 """
 
 import re
-from typing import Any
 
 import torch
 
-from ..core.types import Tokenizer
+from ..core.types import Json, Tokenizer
 from ..parsing.markers import MARKERS, MASK, split_unfinished_marker
 from ..parsing.vocabulary import text_tokenizer
 
@@ -27,7 +26,7 @@ class Escaper:
         self._marker_start = re.compile(f"<(?={'|'.join(endings)})")
         self._less_than: int = inner.convert_tokens_to_ids("<")
 
-    def escape(self, value: Any) -> Any:
+    def escape(self, value: Json) -> Json:
         """A copy of a JSON value, with every string and key escaped."""
         if isinstance(value, str):
             return self._marker_start.sub(MASK, _SURROGATE.sub("\ufffd", value))
@@ -40,19 +39,19 @@ class Escaper:
         text, unfinished = split_unfinished_marker(self.escape(text).rstrip())
         return text + (MASK + unfinished[1:] if unfinished else "")
 
-    def escape_declaration(self, declaration: Any) -> Any:
+    def escape_declaration(self, declaration: Json) -> Json:
         return _protect_property_names(self.escape(declaration))
 
     def restore(self, input_ids: torch.Tensor) -> torch.Tensor:
         return input_ids.masked_fill(input_ids == MASK.id, self._less_than)
 
 
-def _protect_property_names(node: Any) -> Any:
+def _protect_property_names(node: Json) -> Json:
     if not isinstance(node, dict):
         return node
     return {
         key: {
-            name + NAME_SUFFIX * (name in _RESERVED_NAMES): _protect_property_names(part)
+            name + NAME_SUFFIX if name in _RESERVED_NAMES else name: _protect_property_names(part)
             for name, part in value.items()
         }
         if key == "properties"

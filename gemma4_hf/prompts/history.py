@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..core.json_values import plain_json
-from ..core.types import Messages
+from ..core.types import Json, JsonObject, Messages
 from ..parsing.markers import THINK
 from .parts import HistoryError, Part, as_dict, media_of, read_parts, read_result, split_own_output, text_of
 
@@ -19,7 +19,7 @@ _LATER_SYSTEM = "System message: "
 class PastCall:
     id: str | None
     name: str
-    arguments: dict[str, Any]
+    arguments: JsonObject
     is_answered: bool = False
     result: Any = None
     media: list[Part] = field(default_factory=list)
@@ -108,7 +108,7 @@ def add_instruction(entries: list[Entry], text: str) -> None:
     entries[0].parts = read_parts([*entries[0].parts, *read_parts(text)], separator="\n\n")
 
 
-def _add(entries: list[Entry], index: int, message: Any) -> None:
+def _add(entries: list[Entry], index: int, message: object) -> None:
     if not isinstance(message, Mapping):
         raise HistoryError(f"is {type(message).__name__}. Each message is a dict with a 'role' and 'content'.")
     role = message.get("role")
@@ -143,7 +143,7 @@ def _add(entries: list[Entry], index: int, message: Any) -> None:
         entries.append(Entry(index, entry.role, entry.parts))
 
 
-def _read_thought(entry: Entry, message: Mapping[str, Any], after_results: bool) -> None:
+def _read_thought(entry: Entry, message: Mapping[str, Json], after_results: bool) -> None:
     given = message.get("reasoning") or message.get("reasoning_content") or message.get("thinking") or ""
     if not isinstance(given, str):
         raise HistoryError("has a thought that isn't text. Pass it as a string.")
@@ -173,7 +173,7 @@ def _decode_arguments(text: str) -> Any:
     return {}
 
 
-def _answer(calls: list[PastCall], response: Any) -> None:
+def _answer(calls: list[PastCall], response: object) -> None:
     """Give a result to its call: by id, else by name, else in order."""
     if not isinstance(response, Mapping):
         raise HistoryError("has a tool response that isn't a dict. Write {'name': ..., 'response': ...}.")

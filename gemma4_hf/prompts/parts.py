@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+from ..core.types import Json, JsonObject
 from ..parsing.markers import ENDS_OUTPUT, LABEL, THOUGHT, THOUGHT_END
 
-Part = dict[str, Any]
+Part = JsonObject
 
 _TEXT_KEYS = {"text": "text", "input_text": "text", "output_text": "text", "refusal": "refusal"}
 _MEDIA_TYPES = ("image", "audio", "video", "image_url", "input_image", "input_audio")
@@ -21,7 +22,7 @@ class HistoryError(ValueError):
     """Something is wrong with the message being read. `read_history` adds which one."""
 
 
-def as_dict(value: Any) -> Any:
+def as_dict(value: object) -> Any:
     """The SDKs' own objects as the dicts that they stand for."""
     return value.model_dump(by_alias=True, exclude_none=True) if hasattr(value, "model_dump") else value
 
@@ -35,7 +36,7 @@ def is_part(part: Any) -> bool:
     return kind in _MEDIA_TYPES or is_file(part) or isinstance(part.get(_TEXT_KEYS.get(kind)), str)
 
 
-def read_parts(content: Any, separator: str = "") -> list[Part]:
+def read_parts(content: object, separator: str = "") -> list[Part]:
     """Adjacent text is joined, so that a marker can't hide in two halves."""
     if content is None or isinstance(content, str):
         return [{"type": "text", "text": content}] if content else []
@@ -64,7 +65,7 @@ def _read_part(part: Any) -> Part:
     return {"type": "text", "text": part[_TEXT_KEYS[part["type"]]]}
 
 
-def _resource_part(resource: Mapping[str, Any]) -> Part:
+def _resource_part(resource: Mapping[str, Json]) -> Part:
     mime_type = resource.get("mimeType") or ""
     if resource.get("blob") and mime_type.startswith("image/"):
         return _media_part({"type": "image", "data": resource["blob"], "mimeType": mime_type})
@@ -73,7 +74,7 @@ def _resource_part(resource: Mapping[str, Any]) -> Part:
     return {"type": "text", "text": resource.get("text") or link}
 
 
-def _media_part(part: Mapping[str, Any]) -> Part:
+def _media_part(part: Mapping[str, Json]) -> Part:
     kind, source = part["type"], part.get(part["type"])
     if kind in ("image_url", "input_image"):
         source = part.get("image_url")
@@ -122,7 +123,7 @@ _DATA_KEYS = ("file_data", "base64", "data")
 _TEXT_TYPES = ("text/", "application/json", "application/xml", "application/yaml")
 
 
-def is_file(part: Mapping[str, Any]) -> bool:
+def is_file(part: Mapping[str, Json]) -> bool:
     """An entry of a folder's listing has the type "file" too, but no data."""
     if part["type"] not in _TYPES:
         return False
@@ -131,7 +132,7 @@ def is_file(part: Mapping[str, Any]) -> bool:
     return part["type"] != "file" or is_linked or bool(fields.keys() & {*_DATA_KEYS, "file_id", "source_type"})
 
 
-def read_file(part: Mapping[str, Any]) -> dict[str, Any]:
+def read_file(part: Mapping[str, Json]) -> JsonObject:
     """Its text, picture or sound. Anything else becomes a note, since base64 means nothing to the model."""
     fields = _fields(part)
     if isinstance(fields.get("text"), str):
@@ -150,10 +151,11 @@ def read_file(part: Mapping[str, Any]) -> dict[str, Any]:
         with suppress(ValueError):
             return {"type": "text", "text": base64.b64decode(data).decode()}
     about = ", ".join(str(detail)[:100] for detail in (fields.get("filename"), mime_type) if detail)
-    return {"type": "text", "text": f"[A file{f' ({about})' * bool(about)} is left out, since you can't read it here.]"}
+    subject = f"A file ({about})" if about else "A file"
+    return {"type": "text", "text": f"[{subject} is left out, since you can't read it here.]"}
 
 
-def _fields(part: Mapping[str, Any]) -> dict[str, Any]:
+def _fields(part: Mapping[str, Json]) -> JsonObject:
     inner = (part.get(key) for key in ("file", "source", "extras"))
     parts = (part, *(one for one in inner if isinstance(one, Mapping)))
     return {key: value for one in parts for key, value in one.items() if value is not None}

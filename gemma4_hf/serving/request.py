@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from jinja2 import TemplateError
 from pydantic import AliasChoices, BaseModel, Field, ValidationError
@@ -162,7 +162,7 @@ class Request(BaseModel, extra="allow", allow_inf_nan=False):
         thinking = next((wish for wish in wishes if wish is not None), None)
         return {"thinking": thinking, "thinking_budget": _BUDGETS.get(effort or "") if budget is None else budget}
 
-    def _tools_and_format(self, defaults: Kwargs) -> dict[str, Any]:
+    def _tools_and_format(self, defaults: Kwargs) -> Kwargs:
         with blaming("tools"):
             if any(
                 isinstance(tool, Mapping) and tool.get("type", "function") != "function" for tool in self.tools or ()

@@ -2,9 +2,9 @@
 
 from collections import OrderedDict
 from collections.abc import Mapping
-from typing import Any
 
 from ..core.threads import ForkSafeLock
+from ..core.types import Json
 from ..parsing.reply import Reply
 
 _MOST_CHARACTERS = 1_000_000
@@ -27,7 +27,7 @@ class ThoughtStore:
             while self._size > _MOST_CHARACTERS or len(self._thoughts) > _MOST_CALLS:
                 self._size -= len(self._thoughts.popitem(last=False)[1])
 
-    def put_back(self, message: Any) -> Any:
+    def put_back(self, message: Json) -> Json:
         """The template leaves out those of earlier turns."""
         if not isinstance(message, Mapping) or message.get("reasoning") or message.get("reasoning_content"):
             return message

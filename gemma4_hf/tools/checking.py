@@ -13,7 +13,7 @@ from jsonschema import Draft202012Validator, FormatChecker, ValidationError, val
 from referencing import Registry
 from referencing.exceptions import Unresolvable
 
-from ..core.types import Json
+from ..core.types import Json, JsonObject
 from .keywords import FORMATS, LIMITS, NEVER_ENFORCED
 from .schemas import Branch, Schema, arguments_schema, standard_form
 from .shapes import Shape
@@ -24,7 +24,7 @@ _PATTERN_SECONDS = 1
 _BEYOND_SHAPE = LIMITS.union(*NEVER_ENFORCED.values()) - {"patternProperties"}
 
 
-def _pattern(validator: Any, pattern: str, value: Any, schema: Schema) -> Iterator[ValidationError]:
+def _pattern(validator: object, pattern: str, value: object, schema: Schema) -> Iterator[ValidationError]:
     """With `re`, the vowel signs of scripts such as Devanagari would not count as `\\w`."""
     try:
         if isinstance(value, str) and not regex.search(pattern, value, timeout=_PATTERN_SECONDS):
@@ -48,7 +48,7 @@ _FALLIBLE = ("$ref", "$dynamicRef", "pattern", "patternProperties", "additionalP
 _Validator = validators.extend(Draft202012Validator, {keyword: _lenient(keyword) for keyword in _FALLIBLE})  # type: ignore[no-untyped-call]
 
 
-def misfits(schema: Schema, value: Any, name: str, formats: Mapping[str, str] | None = None) -> list[str]:
+def misfits(schema: Schema, value: object, name: str, formats: Mapping[str, str] | None = None) -> list[str]:
     """The first few ways in which a value doesn't fit, worded for the model. `formats` are patterns, by name."""
     checker = FormatChecker(())
     for format_name, pattern in (formats or {}).items():
@@ -59,7 +59,7 @@ def misfits(schema: Schema, value: Any, name: str, formats: Mapping[str, str] | 
     return [f"{error.json_path.replace('$', name, 1)}: {_shortened(error.message)}" for error in errors]
 
 
-def _has_format(pattern: str, value: Any) -> bool:
+def _has_format(pattern: str, value: object) -> bool:
     return not isinstance(value, str) or bool(re.fullmatch(pattern, value))
 
 
@@ -76,7 +76,7 @@ class CallChecker:
         self._tools = {tool.name: tool for tool in tools}
         self._limits = limits
 
-    def find_fault(self, name: str, arguments: dict[str, Any]) -> str | None:
+    def find_fault(self, name: str, arguments: JsonObject) -> str | None:
         """Worded for the model."""
         if name not in self._tools:
             return no_such_tool(name, self._tools)
@@ -106,7 +106,7 @@ def _shape_alone(node: Branch) -> Branch:
     return node
 
 
-def _invented_keys(value: Any, shape: Shape, path: str) -> Iterator[str]:
+def _invented_keys(value: object, shape: Shape, path: str) -> Iterator[str]:
     if isinstance(value, list):
         for index, item in enumerate(value):
             yield from _invented_keys(item, shape.item(index), f"{path}[{index}]")
@@ -130,7 +130,7 @@ class Binder:
         with suppress(ValueError):  # some built-in functions have no signature
             self._typed = Function(tool.function, lenient=True)
 
-    def bind(self, arguments: Mapping[str, Any]) -> Callable[[], Any]:
+    def bind(self, arguments: Mapping[str, Json]) -> Callable[[], Any]:
         """The call, ready to make, or a ValueError that names the fields at fault."""
         if problems := _wrong_values(self._tool, arguments):
             raise ValueError("; ".join(problems))

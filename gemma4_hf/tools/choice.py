@@ -1,11 +1,11 @@
 """What a `tool_choice` lets the model call."""
 
 from collections.abc import Mapping
-from typing import Any
 
+from ..core.types import Json
 from .tool import Tool
 
-ToolChoice = str | Mapping[str, Any] | None
+ToolChoice = str | Mapping[str, Json] | None
 
 
 def choose_tools(tools: list[Tool], choice: ToolChoice) -> tuple[list[Tool], bool]:
@@ -35,14 +35,14 @@ def without_force(choice: ToolChoice) -> ToolChoice:
     return {"type": "allowed_tools", **allowed, "mode": "auto"} if allowed else "auto"
 
 
-def _allowed_tools(choice: ToolChoice) -> Mapping[str, Any] | None:
+def _allowed_tools(choice: ToolChoice) -> Mapping[str, Json] | None:
     """OpenAI's two APIs nest this differently."""
     if isinstance(choice, Mapping) and choice.get("type") == "allowed_tools":
         return choice.get("allowed_tools") or choice
     return None
 
 
-def _named(tools: list[Tool], choice: Any) -> Tool:
+def _named(tools: list[Tool], choice: Json) -> Tool:
     named = choice.get("function", choice) if isinstance(choice, Mapping) else choice
     name = named.get("name") if isinstance(named, Mapping) else named
     if not (chosen := next((tool for tool in tools if tool.name == name), None)):

@@ -16,6 +16,7 @@ from pydantic import ConfigDict, Field, create_model
 from pydantic.fields import FieldInfo
 from pydantic_core import to_json
 
+from ..core.types import Json, JsonObject
 from .docstrings import read_docstring
 from .typed_values import TypedValue
 
@@ -46,7 +47,7 @@ class Function:
         except Exception:
             self._arguments = _model({key: self._checked(one, lenient) for key, one in self._fields.items()})
 
-    def _field(self, parameter: Parameter, hint: Any = None) -> tuple[Any, Any]:
+    def _field(self, parameter: Parameter, hint: object = None) -> tuple[Any, Any]:
         hint = hint or self._signature.hint(parameter)
         hint, *metadata = get_args(hint) if get_origin(hint) is Annotated else [hint]
         texts = (getattr(item, "documentation", item) for item in metadata)
@@ -71,14 +72,14 @@ class Function:
         return self._field(parameter)
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> JsonObject:
         schema = {key: value for key, value in self._arguments.schema.items() if key != "title"}
         schema["properties"] = {key: _with_choices(part) for key, part in schema["properties"].items()}
         if self._fields or not self._takes_any_key:
             del schema["additionalProperties"]
         return schema
 
-    def bind(self, arguments: Mapping[str, Any]) -> Callable[[], Any]:
+    def bind(self, arguments: Mapping[str, Json]) -> Callable[[], Any]:
         """The call, ready to make, or a ValueError that says what is wrong with the arguments."""
         values = self._arguments.convert(arguments, "arguments")
         named = dict(values.model_extra)
@@ -99,7 +100,7 @@ def _model(fields: dict[str, Any]) -> TypedValue:
     return TypedValue(create_model("Arguments", __config__=ConfigDict(extra="allow", defer_build=True), **fields))
 
 
-def _is_json(default: Any) -> bool:
+def _is_json(default: object) -> bool:
     """Other defaults, such as a lock or a client, could be neither shown nor copied."""
     try:
         to_json(default)
@@ -108,7 +109,7 @@ def _is_json(default: Any) -> bool:
     return True
 
 
-def _with_choices(schema: dict[str, Any]) -> dict[str, Any]:
+def _with_choices(schema: JsonObject) -> JsonObject:
     """transformers' convention: a description that ends in `(choices: ["a", "b"])`."""
     if not (found := _CHOICES.search(schema.get("description", ""))):
         return schema
@@ -119,7 +120,7 @@ def _with_choices(schema: dict[str, Any]) -> dict[str, Any]:
     return {**_limited(schema, choices), "description": schema["description"][: found.start()]}
 
 
-def _limited(schema: dict[str, Any], choices: list[Any]) -> dict[str, Any]:
+def _limited(schema: JsonObject, choices: list[Any]) -> JsonObject:
     if "anyOf" in schema:
         return {**schema, "anyOf": [_limited(part, choices) for part in schema["anyOf"]]}
     if schema.get("type") == "array" and not any(isinstance(choice, list) for choice in choices):
@@ -150,18 +151,18 @@ class Signature:
         is_plain = inspect.isroutine(self.source) or inspect.isclass(self.source)
         function = inspect.unwrap(self.source if is_plain else type(self.source).__call__)
         names = getattr(function, "__globals__", None) or vars(sys.modules[function.__module__])
-        nonlocals: dict[str, Any] = {}
+        nonlocals: dict[str, object] = {}
         with suppress(TypeError, ValueError):
             nonlocals.update(inspect.getclosurevars(function).nonlocals)
         holder = SimpleNamespace(__annotations__={parameter.name: parameter.annotation})
         return get_type_hints(holder, names, nonlocals, include_extras=True)[parameter.name]
 
 
-def _binds_arguments(function: Any) -> bool:
+def _binds_arguments(function: object) -> bool:
     return isinstance(function, partial) or inspect.ismethod(function) or hasattr(function, "__signature__")
 
 
-def name_of(function: Any) -> str:
+def name_of(function: object) -> str:
     source = Signature.of(function).source
     wraps_nameless = not hasattr(getattr(function, "__wrapped__", function), "__name__")
     name = (None if wraps_nameless else getattr(function, "__name__", None)) or getattr(
@@ -172,7 +173,7 @@ def name_of(function: Any) -> str:
     return next((key for key, value in list(source.__globals__.items()) if value is function), "lambda")
 
 
-def docstring_of(function: Any) -> str | None:
+def docstring_of(function: object) -> str | None:
     source = Signature.of(function).source
     if inspect.isroutine(source) or inspect.isclass(source):
         own = function.__doc__

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+from ..core.types import Json
 from .schemas import Schema, find_flaw
 
 # A JSON Schema, OpenAI's `response_format`, or any type that pydantic can describe, such as `list[int]`.
@@ -48,7 +49,7 @@ def read_answer(given: SchemaSpec) -> Answer | None:
     return None if schema is None else Answer(schema)
 
 
-def _from_type(given: Any) -> Answer:
+def _from_type(given: object) -> Answer:
     from .typed_values import TypedValue
 
     if hasattr(given, "model_json_schema") and not isinstance(given, type):
@@ -63,7 +64,7 @@ def _from_type(given: Any) -> Answer:
     return Answer(typed.schema, typed.convert)
 
 
-def _unwrap(given: Mapping[str, Any]) -> Schema | None:
+def _unwrap(given: Mapping[str, Json]) -> Schema | None:
     kind = given.get("type")
     if kind == "text":
         return None

@@ -1,12 +1,11 @@
 """JSON Schema flattened to plain alternatives, for the parser, the grammar and the prompt alike."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
-from ..core.types import Json
+from ..core.types import Json, JsonObject
 
-Schema = Mapping[str, Any]
-Branch = dict[str, Any]
+Schema = Mapping[str, Json]
+Branch = JsonObject
 
 TYPES = ("string", "number", "integer", "boolean", "null", "array", "object")
 _TYPE_OF = {str: "string", float: "number", int: "integer", bool: "boolean", list: "array", dict: "object"}
@@ -16,7 +15,7 @@ _PARTS = (
     *("items", "prefixItems", "additionalProperties", "allOf", "anyOf", "oneOf", "not"),
     *("if", "then", "else", "contains", "propertyNames"),
 )
-_KINDS: dict[str, tuple[Any, str]] = {
+_KINDS: dict[str, tuple[Json, str]] = {
     **dict.fromkeys((*NAMED_PARTS, "dependencies"), (Mapping, "a dict")),
     **dict.fromkeys(("allOf", "anyOf", "oneOf", "prefixItems", "enum"), (list, "a list")),
     **dict.fromkeys(
@@ -30,7 +29,7 @@ _MOST_COMBINATIONS = 4096
 LOST = "x-lost"
 
 
-def branches(schema: Any, root: Schema, _following: tuple[str, ...] = ()) -> list[Branch]:
+def branches(schema: Json, root: Schema, _following: tuple[str, ...] = ()) -> list[Branch]:
     """The alternatives that a schema allows, each with at most one `type` and no references or unions on top."""
     if not isinstance(schema, Mapping):
         return [] if schema is False else [{}]
@@ -50,12 +49,12 @@ def branches(schema: Any, root: Schema, _following: tuple[str, ...] = ()) -> lis
     return [*found, {"type": "null"}] if schema.get("nullable") is True else found
 
 
-def resolve(reference: str, root: Schema) -> Any:
+def resolve(reference: str, root: Schema) -> Json:
     """What a reference within the same schema points at, or None."""
     from urllib.parse import unquote  # slow to import, and few schemas have references
 
     start, *path = unquote(reference).split("/")
-    target: Any = root if start == "#" else None
+    target: Json = root if start == "#" else None
     for step in path:
         if isinstance(target, list):
             target = {str(index): item for index, item in enumerate(target)}
@@ -84,7 +83,7 @@ def find_flaw(schema: Json) -> str | None:
     return None
 
 
-def standard_form(schema: Any, edit: Callable[[Branch], Branch] = dict) -> Any:
+def standard_form(schema: Json, edit: Callable[[Branch], Branch] = dict) -> Json:
     """A copy that any validator reads as meant: without `nullable` or unknown types. `edit` sees every subschema."""
     if isinstance(schema, list):
         return [standard_form(part, edit) for part in schema]
@@ -120,24 +119,24 @@ def in_latest_draft(schema: Schema) -> Branch:
     return node
 
 
-def item_schemas(branch: Branch) -> tuple[list[Any], Any]:
+def item_schemas(branch: Branch) -> tuple[list[Json], Json]:
     """The schemas of an array's first items, and of all the rest."""
     if isinstance(branch.get("items"), list):
         return branch["items"], branch.get("additionalItems", True)
     return branch.get("prefixItems") or [], branch.get("items", True)
 
 
-def _known_types(declared: Any) -> list[str]:
+def _known_types(declared: Json) -> list[str]:
     """Empty for any type, which `get_json_schema` spells "any"."""
     names = [str(name).lower() for name in (declared if isinstance(declared, list) else [declared])]
     return names if all(name in TYPES for name in names) else []
 
 
-def _split_by_type(branch: Branch, declared: Any) -> list[Branch]:
+def _split_by_type(branch: Branch, declared: Json) -> list[Branch]:
     types = _known_types(declared)
     if not isinstance(branch.get("enum"), list):
         return [{**branch, "type": name} for name in types] or [branch]
-    groups: dict[str, list[Any]] = {}
+    groups: dict[str, list[Json]] = {}
     for value in branch["enum"]:
         name = _TYPE_OF.get(type(value), "null" if value is None else "string")
         if name == "integer" and "number" in types:
@@ -188,24 +187,24 @@ def _merge(first: Branch, second: Branch) -> Branch | None:
     return None if merged.get("enum") == [] else merged
 
 
-def _equal(one: Any, other: Any) -> bool:
+def _equal(one: Json, other: Json) -> bool:
     """As JSON Schema compares, to which `true` is not 1."""
     if isinstance(one, list) and isinstance(other, list):
         return len(one) == len(other) and all(map(_equal, one, other))
     return bool(one == other) and isinstance(one, bool) == isinstance(other, bool)
 
 
-def _both(*schemas: Any) -> Any:
+def _both(*schemas: Json) -> Json:
     """Flat and without repeats, or merging a recursive schema would make a larger one at every level."""
     parts = [part for one in schemas for part in (one["allOf"] if _is_conjunction(one) else [one])]
     return {"allOf": distinct(parts)}
 
 
-def _is_conjunction(schema: Any) -> bool:
+def _is_conjunction(schema: Json) -> bool:
     return isinstance(schema, Mapping) and list(schema) == ["allOf"] and bool(schema["allOf"])
 
 
-def distinct(schemas: list[Any]) -> list[Any]:
+def distinct(schemas: list[Json]) -> list[Json]:
     return [schema for index, schema in enumerate(schemas) if schema not in schemas[:index]]
 
 

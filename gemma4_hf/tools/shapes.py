@@ -2,8 +2,8 @@
 
 import re
 from functools import cached_property
-from typing import Any
 
+from ..core.types import Json
 from .schemas import TYPES, Branch, Schema, allows_other_keys, branches, distinct, item_schemas
 
 
@@ -13,7 +13,7 @@ class Shape:
     One that isn't `typed` knows the keys, but allows any type.
     """
 
-    def __init__(self, schemas: list[Any], root: Schema, typed: bool = True) -> None:
+    def __init__(self, schemas: list[Json], root: Schema, typed: bool = True) -> None:
         # Without dropping repeats, a recursive union would double at every level.
         self._branches = [branch for schema in distinct(schemas) for branch in branches(schema, root)]
         self._root = root
@@ -78,7 +78,7 @@ def _required(branch: Branch) -> frozenset[str]:
     return frozenset(key for key in keys if isinstance(key, str)) if isinstance(keys, list) else frozenset()
 
 
-def _undeclared(branch: Branch, key: str) -> Any:
+def _undeclared(branch: Branch, key: str) -> Json:
     """The schema for a key outside `properties`, or None if the branch doesn't expect one."""
     for pattern, schema in (branch.get("patternProperties") or {}).items():
         try:

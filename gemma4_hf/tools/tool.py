@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 from unicodedata import category
 
-from ..core.types import Json
+from ..core.types import Json, JsonObject
 from .schemas import find_flaw
 
 ToolSpecs = Iterable[Any]
@@ -26,7 +26,7 @@ class Tool:
 
     name: str
     description: str
-    parameters: Mapping[str, Any]
+    parameters: Mapping[str, Json]
     function: Callable[..., Any] | None = None
     annotations: Mapping[str, Json] = field(default_factory=dict, kw_only=True)
 
@@ -57,7 +57,7 @@ def read_tools(specs: ToolSpecs | None) -> list[Tool] | None:
     return list(tools.values())
 
 
-def _read_tool(spec: Any, where: str) -> Tool:
+def _read_tool(spec: object, where: str) -> Tool:
     if isinstance(spec, Tool):
         return spec
     function = None
@@ -112,10 +112,10 @@ def is_tool_name(name: str) -> bool:
     )
 
 
-Described = tuple[dict[str, Any], Callable[..., Any]]
+Described = tuple[JsonObject, Callable[..., Any]]
 
 
-def read_framework_tool(tool: Any) -> Described | None:
+def read_framework_tool(tool: object) -> Described | None:
     if hasattr(tool, "tool_call_schema") and hasattr(tool, "invoke"):
         return _from_langchain(tool)
     if isinstance(getattr(tool, "inputs", None), dict) and hasattr(tool, "forward") and not isinstance(tool, type):

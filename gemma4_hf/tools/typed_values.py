@@ -9,12 +9,13 @@ from pydantic._internal import _generate_schema
 from pydantic.json_schema import GenerateJsonSchema
 
 from ..core.threads import ForkSafeLock
+from ..core.types import JsonObject
 
 _building = ForkSafeLock()
 
 
 class _Untitled(GenerateJsonSchema):
-    def field_title_should_be_set(self, schema: Any) -> bool:
+    def field_title_should_be_set(self, schema: object) -> bool:
         return False  # it would only repeat the key
 
 
@@ -29,11 +30,11 @@ class TypedValue:
             _generate_schema._SUPPORTS_TYPEDDICT = True
             try:
                 self._adapter: TypeAdapter[Any] = TypeAdapter(annotation)
-                self.schema: dict[str, Any] = self._adapter.json_schema(schema_generator=_Untitled)
+                self.schema: JsonObject = self._adapter.json_schema(schema_generator=_Untitled)
             finally:
                 _generate_schema._SUPPORTS_TYPEDDICT = supported
 
-    def convert(self, value: Any, name: str) -> Any:
+    def convert(self, value: object, name: str) -> Any:
         """The typed form of a JSON value. A ValueError names the fields that don't fit."""
         try:
             return self._adapter.validate_json(json.dumps(value))  # from JSON, even a strict date may be a string

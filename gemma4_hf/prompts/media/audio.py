@@ -17,7 +17,7 @@ LONGEST = 30  # seconds
 _WAV_HEADER = struct.Struct("<4sI8sIHHIIHH4sI")
 
 
-def load_audio(source: Any, rate: int | None) -> Any:
+def load_audio(source: object, rate: int | None) -> Any:
     """Mono samples at the model's rate. `rate` is that of a bare array."""
     samples, rate = _decode(read_bytes(source)) if is_encoded(source) else _samples(source, rate)
     return samples if rate == RATE else require("soxr", "media").resample(samples, rate, RATE)
@@ -31,7 +31,7 @@ def check_duration(samples: Any) -> None:
         )
 
 
-def capture_audio(source: Any, rate: int | None) -> str:
+def capture_audio(source: object, rate: int | None) -> str:
     if is_encoded(source):
         return data_url(read_bytes(source), "audio")
     samples, rate = _samples(source, rate)
@@ -64,7 +64,7 @@ def _decode(data: bytes) -> tuple[Any, int]:
                 raise ValueError("the data is not sound that can be read. Save it as WAV, FLAC or MP3") from None
 
 
-def _samples(source: Any, rate: int | None) -> tuple[Any, int]:
+def _samples(source: object, rate: int | None) -> tuple[Any, int]:
     if hasattr(source, "get_all_samples"):  # torchcodec's decoder, which `datasets` gives
         decoded = source.get_all_samples()
         source, rate = decoded.data, decoded.sample_rate

@@ -1,12 +1,13 @@
 """A message's media parts, as JSON that no later change to a file can alter, or as a processor wants them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...core.types import Kwargs
 from ..parts import Part
 from .audio import capture_audio, check_duration, load_audio
 from .encoded import data_url, is_encoded, read_bytes
@@ -19,7 +20,7 @@ def source_of(part: Part) -> Any:
     return next((part[key] for key in (part["type"], *_SOURCE_KEYS) if part.get(key) is not None), None)
 
 
-def capture(part: Part, processor_kwargs: Mapping[str, Any]) -> Part:
+def capture(part: Part, processor_kwargs: Kwargs) -> Part:
     kind, source = part["type"], source_of(part)
     with _naming(part):
         if kind == "image":
@@ -33,7 +34,7 @@ def capture(part: Part, processor_kwargs: Mapping[str, Any]) -> Part:
     return {"type": kind, kind: stored}
 
 
-def load(part: Part, processor_kwargs: Mapping[str, Any], scratch: Path) -> Part:
+def load(part: Part, processor_kwargs: Kwargs, scratch: Path) -> Part:
     """A video that is held in memory is written to the `scratch` file, since the processor decodes only files."""
     kind, source = part["type"], source_of(part)
     with _naming(part):
@@ -53,12 +54,12 @@ def load(part: Part, processor_kwargs: Mapping[str, Any], scratch: Path) -> Part
     return {"type": kind, kind: source}
 
 
-def _rate(part: Part, processor_kwargs: Mapping[str, Any]) -> int | None:
+def _rate(part: Part, processor_kwargs: Kwargs) -> int | None:
     places = (part, processor_kwargs.get("audio_kwargs", {}), processor_kwargs)
     return next((place["sampling_rate"] for place in places if place.get("sampling_rate")), None)
 
 
-def _is_page(source: Any) -> bool:
+def _is_page(source: object) -> bool:
     """transformers finds the video in these itself."""
     return isinstance(source, str) and source.startswith(("https://www.youtube.com/", "https://youtube.com/"))
 

@@ -6,7 +6,6 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 from string import punctuation
-from typing import Any
 from urllib.parse import quote
 from urllib.request import Request, urlopen
 
@@ -15,14 +14,14 @@ from ...core.json_values import mime_type
 _DOWNLOAD_SECONDS = 60
 
 
-def is_encoded(source: Any) -> bool:
+def is_encoded(source: object) -> bool:
     """A file in some form, and not pixels or samples."""
     if isinstance(source, Mapping):  # as `datasets` gives one, undecoded
         return "array" not in source and bool(source.get("bytes") or source.get("path"))
     return isinstance(source, str | os.PathLike | bytes | bytearray)
 
 
-def read_bytes(source: Any) -> bytes:
+def read_bytes(source: object) -> bytes:
     if isinstance(source, Mapping):
         source = source.get("bytes") or source["path"]
     if isinstance(source, bytes | bytearray):

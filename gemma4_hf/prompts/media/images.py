@@ -11,7 +11,7 @@ from ...core.json_values import is_picture
 from .encoded import data_url, is_encoded, read_bytes
 
 
-def load_image(source: Any) -> Any:
+def load_image(source: object) -> Any:
     """Upright and in RGB. What is transparent becomes white, as in the processor."""
     pil = require("PIL.Image", "media")
     image = require("PIL.ImageOps", "media").exif_transpose(_open(source))
@@ -22,7 +22,7 @@ def load_image(source: Any) -> Any:
     return image.convert("RGB")
 
 
-def capture_image(source: Any) -> str:
+def capture_image(source: object) -> str:
     """A data URL: of the file that it came in if there is one, since a photo is many times larger as a PNG."""
     if is_encoded(source):
         data = read_bytes(source)
@@ -44,7 +44,7 @@ def _original_file(image: Any) -> bytes:
     return b""
 
 
-def _open(source: Any) -> Any:
+def _open(source: object) -> Any:
     pil = require("PIL.Image", "media")
     if is_picture(source):
         return source
@@ -63,7 +63,7 @@ def as_array(source: Any) -> Any:
     return np.asarray(source)
 
 
-def _pixels(source: Any) -> Any:
+def _pixels(source: object) -> Any:
     pixels = as_array(source)
     if pixels.ndim == 4 and len(pixels) == 1:
         pixels = pixels[0]

@@ -5,12 +5,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from ...core.types import Tokenizer
+from ...core.types import Kwargs, Tokenizer
 from ..parts import Part
 from .capture import load, source_of
 
 
-def fill_in_images(parts: list[Part], images: Any) -> None:
+def fill_in_images(parts: list[Part], images: object) -> None:
     """Give each bare `{"type": "image"}` the next picture."""
     images = list(images) if isinstance(images, list | tuple) else [images]
     if len(images) == 1 and isinstance(images[0], list | tuple):  # processors take a list for each prompt
@@ -25,9 +25,7 @@ def fill_in_images(parts: list[Part], images: Any) -> None:
         part["image"] = image
 
 
-def process(
-    processor: Tokenizer, text: str, parts: list[Part], processor_kwargs: Mapping[str, Any], **options: Any
-) -> Any:
+def process(processor: Tokenizer, text: str, parts: list[Part], processor_kwargs: Kwargs, **options: Any) -> Any:
     with TemporaryDirectory() as folder:
         loaded = [load(part, processor_kwargs, Path(folder, str(index))) for index, part in enumerate(parts)]
         # The processor takes the media that it finds in messages, and this template hands it our text as it is.
@@ -43,7 +41,7 @@ def process(
         )
 
 
-def _settings(processor: Tokenizer, parts: list[Part], given: Mapping[str, Any]) -> dict[str, Any]:
+def _settings(processor: Tokenizer, parts: list[Part], given: Kwargs) -> dict[str, Any]:
     """A copy, since the processor writes into it."""
     settings: dict[str, Any] = {
         name: dict(value) if isinstance(value, Mapping) else value for name, value in given.items()

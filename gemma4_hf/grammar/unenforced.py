@@ -1,8 +1,8 @@
 """Which JSON Schema keywords the call grammar leaves unenforced."""
 
 from itertools import combinations
-from typing import Any
 
+from ..core.types import Json
 from ..tools.keywords import LIMITS, NEVER_ENFORCED
 from ..tools.schemas import LOST, Branch, Schema, branches
 
@@ -22,7 +22,7 @@ def _asks(branch: Branch, keyword: str) -> bool:
     return branch.get(keyword) is not None and (keyword, branch[keyword]) != ("uniqueItems", False)
 
 
-def one_of_overlaps(schema: Any, root: Schema) -> bool:
+def one_of_overlaps(schema: Json, root: Schema) -> bool:
     """A grammar reads `oneOf` as `anyOf`, which is the same only if no value fits two alternatives."""
     if not isinstance(schema, dict):
         return False
