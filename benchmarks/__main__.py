@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 import transformers
 
-from . import accuracy, drafts, hooks, memory, parsing, sharing, startup
+from . import accuracy, agent, drafts, hooks, memory, parsing, serving, sharing, startup
 
 SECTIONS = {
     "speed": lambda: parsing.speed(tokenizer),
@@ -17,7 +17,8 @@ SECTIONS = {
     "delay": lambda: parsing.delay(tokenizer),
     "startup": lambda: startup.startup(tokenizer),
     "hooks": lambda: hooks.steps(tokenizer),
-    "chat": hooks.chat_reading,
+    "task": lambda: agent.long_task(tokenizer),
+    "server": lambda: serving.server(tokenizer, options.data),
     "passes": lambda: drafts.passes(tokenizer, options.data),
     "turns": lambda: drafts.turns(tokenizer, options.data),
     "together": lambda: sharing.together(tokenizer, options.data),

@@ -1,4 +1,4 @@
-"""Each hook's cost for one step at the real vocabulary, and what a chat reads."""
+"""Each hook's cost for one step at the real vocabulary."""
 
 import json
 from functools import partial
@@ -6,10 +6,9 @@ from importlib.util import find_spec
 from statistics import mean
 
 import torch
-from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import gemma4_hf
-from gemma4_hf import ToolCallLogitsProcessor, demo
+from gemma4_hf import ToolCallLogitsProcessor
 
 from . import workloads
 from .measuring import best_of, table, timed
@@ -108,35 +107,3 @@ def _xgrammar(tokenizer, schema: dict):
         return lambda ids, scores: processor(ids, scores.clone())  # it writes into the scores, which are reused here
 
     return make_hook
-
-
-def chat_reading() -> None:
-    """Seven calls and an answer, on the toy, which a processor makes call again and again."""
-    model, tokenizer = (
-        AutoModelForCausalLM.from_pretrained(demo.CHECKPOINT),
-        AutoTokenizer.from_pretrained(demo.CHECKPOINT),
-    )
-    thought = "<|channel>thought\nI will call add.<channel|>"
-    script = iter(
-        encode(
-            tokenizer,
-            (thought + "<|tool_call>call:add{a:1,b:2}<tool_call|><|tool_response>") * 7 + "The sum is 3.<turn|>",
-        )
-    )
-    read = []
-    model.get_input_embeddings().register_forward_hook(lambda _, inputs, __: read.append(inputs[0].shape[1]))
-
-    def write_script(_, scores):
-        return scores.index_fill(1, torch.tensor([next(script)]), 1e4)
-
-    chat = gemma4_hf.Chat(
-        model, tokenizer, tools=[demo.add], logits_processor=[write_script], stop_loops=False, drafts=False
-    )
-    replies = [event.reply for event in chat.stream("What is 1 plus 2?") if event.type == "finish"]
-    lengths = [reply.prompt_tokens + reply.completion_tokens for reply in replies]
-    counts = {
-        "The final transcript": lengths[-1],
-        "`Chat` reads": sum(read),
-        "Reading each prompt afresh": sum(lengths) - len(lengths),
-    }
-    table([f"A loop of {len(replies)} steps", "Tokens"], counts.items())
