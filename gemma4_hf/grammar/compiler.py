@@ -24,7 +24,8 @@ from ..tools.schemas import (
     subschemas,
 )
 from ..tools.tool import Tool
-from . import keywords, numbers, patterns
+from . import numbers, patterns
+from .unenforced import one_of_overlaps, unenforced_keywords
 
 # Forcing would impose one tokenisation of fixed text, which need not be the model's own.
 _HEADER = '%llguidance {"no_forcing": true}'
@@ -82,7 +83,7 @@ def answer_grammar(schema: Schema) -> tuple[str, set[str]]:
         for keyword in node.keys() & {"format", "pattern"}:
             if LLMatcher.validate_grammar(json_grammar({"type": "string", keyword: node[keyword]})):
                 dropped.add(keyword)
-        unenforced.update(dropped, ["oneOf"] if keywords.one_of_overlaps(node, schema) else [])
+        unenforced.update(dropped, ["oneOf"] if one_of_overlaps(node, schema) else [])
         # As in calls, no invented keys. An object made of parts can't be closed part by part.
         whole = not (has_parts or node.keys() & {"$ref", "anyOf", "oneOf"})
         if whole and not allows_other_keys(node) and set(node.get("required", ())) <= set(node.get("properties", ())):
@@ -130,7 +131,7 @@ class _Compiler:
         key = json.dumps(schema, sort_keys=True, default=str)
         if key not in self._values:
             name = self._values[key] = self._name("value")  # named first, so that a recursive schema finds it
-            if keywords.one_of_overlaps(written or schema, self._root):
+            if one_of_overlaps(written or schema, self._root):
                 self.unenforced.add("oneOf")
             options = [
                 option
@@ -155,7 +156,7 @@ class _Compiler:
         if not self._limits:
             branch = {keyword: value for keyword, value in branch.items() if keyword not in LIMITS}
             kind = "number" if kind == "integer" else kind  # or 2.5 would become 25
-        self.unenforced.update(keywords.unenforced(branch, kind))
+        self.unenforced.update(unenforced_keywords(branch, kind))
         try:
             if "enum" in branch:
                 self.unenforced.update(keywords.beside_enum(branch))

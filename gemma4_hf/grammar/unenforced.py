@@ -7,7 +7,7 @@ from ..tools.keywords import LIMITS, NEVER_ENFORCED
 from ..tools.schemas import LOST, Branch, Schema, branches
 
 
-def unenforced(branch: Branch, kind: str) -> list[str]:
+def unenforced_keywords(branch: Branch, kind: str) -> list[str]:
     keywords = (*NEVER_ENFORCED[""], *NEVER_ENFORCED.get(kind, ()))
     return [*branch.get(LOST, ()), *(keyword for keyword in keywords if _asks(branch, keyword))]
 
