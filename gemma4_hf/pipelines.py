@@ -10,7 +10,8 @@ from transformers.pipelines.base import pad_collate_fn
 from transformers.utils.chat_template_utils import Chat as StockChat
 
 from .core.models import to_model
-from .core.types import Tokenizer
+from .core.types import Json, Kwargs, Tokenizer
+from .decoding.loop import running
 from .generation.call import GenerateCall
 from .generation.generation import Generation
 from .generation.options import NAMES, Options, with_our_names
@@ -84,7 +85,12 @@ class _Parsing(_Stock):  # type: ignore[misc]
             return {**encoded, "prompt_text": inputs}
         return {**to_model(encoded, self.model), "text": inputs}
 
-    def _forward(self, model_inputs: Any, **options: Any) -> Any:
+    def forward(self, model_inputs: Kwargs, **options: Any) -> Any:
+        """The stock one also moves the tensors to the device and back."""
+        with running(self.model):
+            return super().forward(model_inputs, **options)
+
+    def _forward(self, model_inputs: Kwargs, **options: Any) -> Any:
         ours: Options = options.pop(_OURS)
         given = options if self._is_text_only else options.get("generate_kwargs") or {}
         given = {**self._stock_settings(given), **ours.generate, **given}
@@ -100,7 +106,7 @@ class _Parsing(_Stock):  # type: ignore[misc]
         # A batch is taken apart by prompts.
         return {**output, _OURS: [_Replies(replies[at : at + each]) for at in range(0, len(replies), each)]}
 
-    def _stock_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
+    def _stock_settings(self, given: Kwargs) -> dict[str, Any]:
         """What the stock class would add later, by when our own values would hide it."""
         if "generation_config" in given:
             return {}
@@ -108,7 +114,7 @@ class _Parsing(_Stock):  # type: ignore[misc]
             return {"generation_config": self.generation_config}
         return dict(self._generate_kwargs)
 
-    def postprocess(self, model_outputs: Any, **options: Any) -> list[dict[str, Any]]:
+    def postprocess(self, model_outputs: Kwargs, **options: Any) -> list[dict[str, Any]]:
         groups = model_outputs[_OURS] if isinstance(model_outputs[_OURS], list) else [model_outputs[_OURS]]
         replies = [reply for group in groups for reply in group.replies]
         wanted = getattr(options.get("return_type"), "name", "FULL_TEXT")
@@ -130,7 +136,7 @@ class _Parsing(_Stock):  # type: ignore[misc]
             records.append({**record, "reply": reply})
         return records
 
-    def _stock_fields(self, model_outputs: Mapping[str, Any], index: int, prompt: Any) -> dict[str, Any]:
+    def _stock_fields(self, model_outputs: Kwargs, index: int, prompt: Any) -> dict[str, Any]:
         """The stock `postprocess` can't supply these: its own parser may raise, and 5.5 drops extra sequences."""
         if not self._is_text_only:
             return {"input_text": getattr(prompt, "messages", prompt)}
@@ -146,8 +152,9 @@ class _Parsing(_Stock):  # type: ignore[misc]
         return isinstance(self, TextGenerationPipeline)
 
     @property
-    def _encoder(self) -> Any:
-        return self.tokenizer if self._is_text_only else self.processor
+    def _encoder(self) -> Tokenizer:
+        encoder: Tokenizer = self.tokenizer if self._is_text_only else self.processor
+        return encoder
 
 
 class Gemma4Pipeline(_Parsing, TextGenerationPipeline):  # type: ignore[misc]
@@ -201,7 +208,7 @@ def _parsing_class(stock: type) -> type:
     return Gemma4Pipeline if stock is TextGenerationPipeline else type(stock.__name__, (_Parsing, stock), {})
 
 
-def _with_pipeline_defaults(given: Mapping[str, Any]) -> Options:
+def _with_pipeline_defaults(given: Kwargs) -> Options:
     given = {name: value for name, value in given.items() if value is not None}
     asks_for_grammar = "tool_choice" in given or "response_schema" in given
     return Options.read({"constrain": asks_for_grammar and "check", "stop_loops": False, **given})
@@ -217,7 +224,7 @@ def _check_rendered(inputs: object, ours: Options) -> None:
         )
 
 
-def _with_content(inputs: Any) -> Any:
+def _with_content(inputs: Json) -> Json:
     """Stock pipelines refuse a message with no `content`, which one with calls often lacks."""
     if isinstance(inputs, list):
         return [_with_content(item) for item in inputs]

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from types import FrameType
-from typing import Any
+from typing import Any, Protocol, TypeGuard, cast
 
 import torch
 import transformers
@@ -17,11 +17,13 @@ from packaging.version import Version
 from transformers import GenerationConfig, GenerationMixin
 from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
 from transformers.generation import utils as stock
+from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 from .types import Kwargs, Model
 
 Output = torch.Tensor | stock.GenerateDecoderOnlyOutput
 Pair = tuple[torch.Tensor, torch.Tensor]  # a layer's keys and values
+Attention = Callable[..., tuple[torch.Tensor, None]]
 
 _takes = inspect.signature(GenerationMixin.prepare_inputs_for_generation).parameters
 CACHE_KEYWORD = "cache" if "cache" in _takes else "past_key_values"
@@ -29,6 +31,8 @@ STREAMS_BEFORE_CRITERIA = not hasattr(stock, "StopCheck")  # as 5.5 does
 ENCODED_MEDIA = "mm_encoder_outputs"  # newer versions encode pictures before the loop starts
 # Where a picture's tokens see each other, 5.15 sizes the sliding mask wrongly beside a cache. 5.27 is known not to.
 MASKS_PICTURES_AFTER_CACHE = Version(transformers.__version__).release >= (5, 27)
+# Before then, the stock loop's chunked prefill also gives every chunk the token types of the whole prompt.
+NOT_CUT_BY_STOCK_LOOP = () if MASKS_PICTURES_AFTER_CACHE else ("token_type_ids", "mm_token_type_ids")
 # The decoding kernel for experts copies an expert's weights for each token: about 100 MB a token on 26B.
 _MOST_FOR_DECODING_KERNEL = 16
 _KEPT_BACK = ("synced_gpus", "assistant_model", "streamer")
@@ -43,15 +47,16 @@ def loop_arguments(model: Model, given: Kwargs) -> dict[str, object]:
 
 
 def call_stock_loop(
-    model: Model, ids: torch.Tensor, config: GenerationConfig, extras: dict[str, Any], **rest: Any
+    model: Model, ids: torch.Tensor, config: GenerationConfig, extras: Kwargs, kwargs: Kwargs
 ) -> Output:
     mode = config.get_generation_mode(extras.get("assistant_model"))
     model._validate_generation_mode(mode, config, extras)
     if (loop := getattr(type(model), stock.GENERATION_MODES_MAPPING[mode], None)) is None:
         raise ValueError(f"transformers loads {mode.value} as a loop of its own. Leave out custom_generate.")
     if "inputs_tensor" in inspect.signature(loop).parameters:
-        extras["inputs_tensor"] = ids if (embeddings := rest.get("inputs_embeds")) is None else embeddings
-    output: Output = loop(model, ids, generation_config=config, **extras, **rest)
+        embeddings = kwargs.get("inputs_embeds")
+        extras = {**extras, "inputs_tensor": ids if embeddings is None else embeddings}
+    output: Output = loop(model, ids, generation_config=config, **extras, **kwargs)
     return output
 
 
@@ -70,14 +75,28 @@ def sequences_of(output: Output) -> torch.Tensor:
 
 
 def decoding_kernel(model: Model, tokens: int) -> AbstractContextManager[object]:
-    """Before 5.27, the stock loop switches to a kernel for experts that suits a few tokens."""
+    """Before 5.27, the stock loop switches to a kernel for experts that suits a few tokens. That takes milliseconds."""
     has_experts = getattr(model.config.get_text_config(), "enable_moe_block", False)
     switch = getattr(model, "_optimize_model_for_decode", None)
-    return switch() if switch and (tokens <= _MOST_FOR_DECODING_KERNEL or not has_experts) else nullcontext()
+    return switch() if switch and has_experts and tokens <= _MOST_FOR_DECODING_KERNEL else nullcontext()
 
 
 def attention_of(model: Model) -> str:
     return str(model.config.get_text_config()._attn_implementation)
+
+
+@contextmanager
+def replacing_sdpa(attention: Attention) -> Iterator[Attention]:
+    """For every model, until the block ends. Gives the function that it replaces."""
+    replaced, was_replaced_before = ALL_ATTENTION_FUNCTIONS["sdpa"], "sdpa" in ALL_ATTENTION_FUNCTIONS._local_mapping
+    ALL_ATTENTION_FUNCTIONS["sdpa"] = attention
+    try:
+        yield replaced
+    finally:
+        if was_replaced_before:
+            ALL_ATTENTION_FUNCTIONS["sdpa"] = replaced
+        else:
+            del ALL_ATTENTION_FUNCTIONS["sdpa"]
 
 
 def set_has_adapter(model: Model, has_adapter: bool) -> None:
@@ -93,7 +112,21 @@ def is_drafter(assistant: object) -> bool:
 # The KV cache
 
 
-def can_rewind(cache: Any) -> bool:
+class CacheLayer(Protocol):
+    """A layer of a cache that `can_rewind`, once it has been written to."""
+
+    keys: torch.Tensor
+    values: torch.Tensor
+    is_initialized: bool
+    is_sliding: bool
+    sliding_window: int  # these two only if it is sliding
+    cumulative_length: int
+
+    def get_seq_length(self) -> int: ...
+    def lazy_initialization(self, keys: torch.Tensor, values: torch.Tensor, /) -> None: ...
+
+
+def can_rewind(cache: object) -> TypeGuard[DynamicCache]:
     if type(cache) is not DynamicCache or cache.offloading:
         return False
     kinds = (DynamicLayer, DynamicSlidingWindowLayer)
@@ -102,28 +135,38 @@ def can_rewind(cache: Any) -> bool:
 
 
 @contextmanager
-def tapping(cache: Any, on_update: Callable[[int, Pair, Pair], None]) -> Iterator[None]:
+def tapping(cache: DynamicCache, on_update: Callable[[int, Pair, Pair], None]) -> Iterator[None]:
     """Show each layer's new states, and all that its attention is then given."""
     update = cache.update
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
-    def tap(keys: torch.Tensor, values: torch.Tensor, layer_idx: int, *rest: Any, **named: Any) -> Any:
-        visible = update(keys, values, layer_idx, *rest, **named)
+    def tap(keys: torch.Tensor, values: torch.Tensor, layer_idx: int, *rest: Any, **named: Any) -> Pair:
+        layer = vars(cache.layers[layer_idx]) if layer_idx < len(cache.layers) else {}
+        before = layer.copy()
+        try:
+            visible = update(keys, values, layer_idx, *rest, **named)
+        except RuntimeError:  # out of memory, perhaps between the keys and the values
+            layer.update(before)
+            raise
         on_update(layer_idx, (keys, values), visible)
         return visible
 
-    cache.update = tap
+    vars(cache)["update"] = tap
     try:
         yield
     finally:
         del cache.update
 
 
-def set_layer(cache: Any, index: int, states: Pair, length: int) -> None:
+def layer_of(cache: DynamicCache, index: int) -> CacheLayer:
+    return cast(CacheLayer, cache.layers[index])
+
+
+def set_layer(cache: DynamicCache, index: int, states: Pair, length: int) -> None:
     """Dynamic layers replace their tensors as they grow and never write into them, so these can be shared."""
     while len(cache.layers) <= index:  # 5.5 may add its layers only as they are used
         cache.layers.append(DynamicLayer())
-    layer = cache.layers[index]
+    layer = layer_of(cache, index)
     if not layer.is_initialized:
         layer.lazy_initialization(*states)
     layer.keys, layer.values = states

@@ -10,11 +10,13 @@ import torch
 
 from .errors import PromptTooLong
 from .internals import is_drafter
+from .model_lock import lock_of
 from .types import Kwargs, Model, Tokenizer
 
-# With each of these, generate() chooses tokens in a loop other than its plain one.
+# With each of these, generate() fetches its loop from the hub, or prepares it in a way of its own.
 _OTHER_LOOPS = (
-    "prompt_lookup_num_tokens", "assistant_early_exit", "use_mtp", "token_healing", "penalty_alpha", "dola_layers",
+    "assistant_early_exit", "assistant_tokenizer", "use_mtp", "token_healing", "penalty_alpha", "dola_layers",
+    "constraints", "force_words_ids",
 )  # fmt: skip
 # Adapters that only change weights. Others, such as prompt tuning, add positions or look at the whole prompt.
 _WEIGHT_ADAPTERS = {"LORA", "ADALORA", "IA3", "LOHA", "LOKR", "OFT", "BOFT", "VERA", "LN_TUNING", "TRAINABLE_TOKENS"}
@@ -35,11 +37,17 @@ def is_diffusion(model: Model) -> bool:
 def uses_plain_loop(model: Model, given: Kwargs) -> bool:
     """Whether tokens are picked or sampled one at a time. Google's drafter counts, since our loop takes it over."""
     assistant = given.get("assistant_model")
-    if is_diffusion(model) or not (assistant is None or is_drafter(assistant)):
+    if not (uses_builtin_loop(model, given) and (assistant is None or is_drafter(assistant))):
         return False
-    if any(setting(model, given, name) not in (None, False) for name in _OTHER_LOOPS):
+    return not setting(model, given, "prompt_lookup_num_tokens") and (setting(model, given, "num_beams") or 1) == 1
+
+
+def uses_builtin_loop(model: Model, given: Kwargs) -> bool:
+    """Whether it is a loop that we can call for `generate()`: the plain one, beam search or assisted generation."""
+    if is_diffusion(model) or setting(model, given, "cache_implementation") == "paged":
         return False
-    return (setting(model, given, "num_beams") or 1) == 1 and setting(model, given, "cache_implementation") != "paged"
+    has_groups = (setting(model, given, "num_beam_groups") or 1) > 1
+    return not has_groups and all(setting(model, given, name) in (None, False) for name in _OTHER_LOOPS)
 
 
 def decodes_plainly(model: Model, given: Kwargs) -> bool:
@@ -58,10 +66,14 @@ def obstacle_to_our_loop(model: Model, given: Kwargs) -> str | None:
         return f"a {kind} cache can't take back a wrong draft"
     if (setting(model, given, "num_return_sequences") or 1) > 1:
         return "several sequences are returned"
-    for adapter in getattr(model, "peft_config", {}).values():
-        if adapter.peft_type.value not in _WEIGHT_ADAPTERS or getattr(adapter, "alora_invocation_tokens", None):
-            return "an adapter does more than change weights"
-    return None
+    return None if adapts_only_weights(model) else "an adapter does more than change weights"
+
+
+def adapts_only_weights(model: Model) -> bool:
+    return all(
+        adapter.peft_type.value in _WEIGHT_ADAPTERS and not getattr(adapter, "alora_invocation_tokens", None)
+        for adapter in getattr(model, "peft_config", {}).values()
+    )
 
 
 def warn_of_training_mode(model: Model) -> None:
@@ -114,7 +126,8 @@ def to_model(inputs: Kwargs, model: Model) -> dict[str, Any]:
     def moved(tensor: torch.Tensor) -> torch.Tensor:
         return tensor.to(input_device(model), model.dtype if tensor.is_floating_point() else None)
 
-    return {name: moved(value) if torch.is_tensor(value) else value for name, value in inputs.items()}
+    with lock_of(model).held():
+        return {name: moved(value) if torch.is_tensor(value) else value for name, value in inputs.items()}
 
 
 def context_of(model: Model) -> int:
@@ -134,6 +147,6 @@ def modalities_of(model: Model, tokenizer: Tokenizer) -> list[str]:
     needs = {"image": ("vision_config", "image_processor"), "audio": ("audio_config", "feature_extractor")}
     return [
         kind
-        for kind, (tower, runner) in needs.items()
-        if getattr(model.config, tower, None) and getattr(tokenizer, runner, None)
+        for kind, (tower, part) in needs.items()
+        if getattr(model.config, tower, None) and getattr(tokenizer, part, None)
     ]

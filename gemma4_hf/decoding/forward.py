@@ -3,8 +3,9 @@
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
+from itertools import accumulate
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import torch
@@ -12,31 +13,33 @@ from torch.nn.functional import pad
 from transformers import GenerationConfig
 
 from ..core import internals
-from ..core.errors import check_count
-from ..core.log import log_once
+from ..core.log import log, log_once
+from ..core.model_lock import lock_of
 from ..core.models import Observer, runs_only_its_own_code
 from ..core.threads import ForkSafeLock
 from ..core.types import Kwargs, Model
 from . import media
+from .attention import is_safe
 from .batching.batcher import Batcher, Slot
 from .batching.packing import can_pack, packed_inputs
+from .chunks import Chunks
 from .drafts.costs import Costs
 from .kv_states import States
 from .media import Media
 from .modes import Modes
 from .prefix_cache.model_state import ModelState
 
-CHUNK = 4096  # tokens of a prompt. Attention's memory grows with a chunk times the prompt
 _CHUNK_IN_A_BATCH = 1024  # since the other turns wait for it
 _MOST_KEYS = 65_536  # in a shared pass, which copies them all for each layer
 _PER_TOKEN = {"attention_mask": 1, "token_type_ids": 0, "mm_token_type_ids": 0}  # each with its value for new text
 _KNOWN = {*_PER_TOKEN, *media.NAMES, "position_ids", "use_cache", "logits_to_keep", internals.CACHE_KEYWORD}
+_Value = TypeVar("_Value")
 
 
 class DecodeStep(NamedTuple):
     runner: "ModelRunner"
     ids: torch.Tensor  # all of the turn's
-    tokens: list[int]  # the last of those, and then the draft
+    tokens: list[int]  # the last of those, and then the draft, which the pass may shorten
 
 
 class ForwardOutput(NamedTuple):
@@ -55,7 +58,7 @@ class ModelRunner:
     """Runs the model for one turn."""
 
     def __init__(
-        self, model: Model, ids: torch.Tensor, config: GenerationConfig, kwargs: dict[str, Any], states: States
+        self, model: Model, ids: torch.Tensor, config: GenerationConfig, kwargs: Kwargs, states: States
     ) -> None:
         self.model, self.states = model, states
         self.costs = Costs()
@@ -70,7 +73,8 @@ class ModelRunner:
         self._prompt = ids
         self._offset = 0 if internals.are_whole(ids, config, self.mask) else states.length  # before the first id
         self._has_known_inputs = all(name in _KNOWN or not torch.is_tensor(value) for name, value in kwargs.items())
-        self._chunk = check_count("prefill_chunk_size", config.prefill_chunk_size or CHUNK, minimum=1)
+        self._chunks = Chunks(model, self._offset + ids.shape[1], config.prefill_chunk_size)
+        self.lock = lock_of(model)
         self._may_share = True
         # Inference mode takes a tenth off a step, but its tensors are useless to autograd, so nobody else may get one.
         # The prompt is prefilled without it, since a layer may build something lasting in its first pass.
@@ -91,42 +95,76 @@ class ModelRunner:
         if sharing and not shares:
             reason = "the prompt has padding or positions of its own" if can_pack(self.model) else "of flash attention"
             log_once(self.model, f"Shared passes are off, because {reason}.")
-        self._batcher = _batcher_for(self.model, sharing) if shares else Batcher(_run)
+        self._batcher = _batcher_for(self.model, sharing) if shares else _new_batcher(self.model)
         with self._batcher.slot() as slot:
             self._slot: Slot[DecodeStep, ForwardOutput] = slot
             yield
 
     def prefill(self, propose: Callable[[], list[int]], is_cancelled: Callable[[], bool]) -> DraftLogits | None:
-        """What the cache lacks of it, and a draft where that comes cheap. None if the turn was cancelled."""
-        length = self._prompt.shape[1]
-        while (end := self._end_of_chunk(start := self.states.length - self._offset)) < length:
-            self._batcher.alone(self._slot, partial(self._forward_row, self._prompt[:, :end], range(start, end), []))
+        """What the cache lacks of the prompt, and a draft where that comes cheap. None if the turn was cancelled."""
+        while True:
+            length = self.states.length
+            chunk = self._chunk_from(length - self._offset)
+            is_last = chunk.stop == self._prompt.shape[1]
+            draft_ids = self._draft_after(chunk, propose) if is_last else []
+            try:
+                output = self._alone(partial(self._forward_row, self._prompt[:, : chunk.stop], chunk, draft_ids))
+            except RuntimeError as error:
+                if not (self._can_be_cut and self._chunks.shrink(error, len(chunk))):
+                    raise
+                self.states.undo_failed_pass(length)
+            else:
+                if is_last:
+                    break
             if is_cancelled():
                 return None
-        # With no mask, transformers skips the shared-KV layers for the prompt only if it keeps a single position.
-        is_dear = not self.states.length and self.model.config.get_text_config().num_kv_shared_layers
-        draft_ids = [] if is_dear else propose()
-        output = self._batcher.alone(
-            self._slot, partial(self._forward_row, self._prompt, range(start, length), draft_ids)
-        )
+        self._chunks.remember()
         self.hidden, self.batch_size = output.hidden, self._batcher.slots
         return output.logits, draft_ids
 
-    def _end_of_chunk(self, start: int) -> int:
-        if not self._has_known_inputs or (self._offset and self.media.has_pictures(range(self._prompt.shape[1]))):
-            return self._prompt.shape[1]
-        end = start + (min(self._chunk, _CHUNK_IN_A_BATCH) if self._batcher.slots > 1 else self._chunk)
-        return before if (before := self.media.cut_before(end)) > start else self.media.cut_after(end)
+    @property
+    def _can_be_cut(self) -> bool:
+        return self._has_known_inputs and not (self._offset and self.media.has_pictures(range(self._prompt.shape[1])))
+
+    def _chunk_from(self, start: int) -> range:
+        """The longest of a safe length that fits and splits no medium. Failing that, the shortest that doesn't fit."""
+        length, size = self._prompt.shape[1], self._chunks.size
+        if not self._can_be_cut or start >= length:
+            return range(start, length)
+        end = min(start + (min(size, _CHUNK_IN_A_BATCH) if self._batcher.slots > 1 else size), length)
+        while (end := self.media.cut_before(end)) > start:
+            if is_safe(end - start):
+                return range(start, end)
+            end -= 1
+        end = self.media.cut_after(start + 1)
+        while end < length and not is_safe(end - start):
+            end = self.media.cut_after(end + 1)
+        return range(start, end)
+
+    def _draft_after(self, chunk: range, propose: Callable[[], list[int]]) -> list[int]:
+        # With no mask, transformers skips the shared-KV layers for the prompt only if it keeps a single position.
+        is_dear = not self.states.length and self.model.config.get_text_config().num_kv_shared_layers
+        draft_ids = [] if is_dear else propose()
+        # With a mask, those layers get only the last token and the draft.
+        while draft_ids and not (is_safe(len(chunk) + len(draft_ids)) and is_safe(1 + len(draft_ids))):
+            draft_ids = draft_ids[:-1]
+        return draft_ids
 
     def decode(self, ids: torch.Tensor, last: int, draft_ids: list[int]) -> DraftLogits:
-        step, length = DecodeStep(self, ids, [last, *draft_ids]), self.states.length
-        output = self._batcher.together(self._slot, step) if self._may_share else None
+        step, length, output = DecodeStep(self, ids, [last, *draft_ids]), self.states.length, None
+        if self._may_share:
+            with self.lock.released():
+                output = self._batcher.together(self._slot, step)
         if output is None:
             self._may_share = False
             self.states.rewind(length)
-            (output,) = self._batcher.alone(self._slot, partial(_run, [step]))
+            (output,) = self._alone(partial(_run, [step]))
         self.hidden, self.batch_size = output.hidden, output.batch_size
-        return output.logits, draft_ids
+        return output.logits, step.tokens[1:]
+
+    def _alone(self, work: Callable[[], _Value]) -> _Value:
+        with self.lock.released(), self._batcher.alone(self._slot), self.lock.held():
+            return work()
 
     def take_back(self, count: int) -> None:
         if count:
@@ -159,12 +197,24 @@ class ModelRunner:
 
 
 def _run(steps: list[DecodeStep]) -> list[ForwardOutput]:
-    groups: list[list[DecodeStep]] = [[]]
-    for step in steps:
-        if groups[-1] and sum(one.ids.shape[1] for one in (*groups[-1], step)) > _MOST_KEYS:
-            groups.append([])
-        groups[-1].append(step)
-    return [output for group in groups for output in _timed(group)]
+    outputs: list[ForwardOutput] = []
+    with steps[0].runner.lock.held():
+        while len(outputs) < len(steps):
+            outputs += _timed(_next_batch(steps[len(outputs) :]))
+    return outputs
+
+
+def _next_batch(steps: list[DecodeStep]) -> list[DecodeStep]:
+    """The first steps that one pass can take. For a safe length, a draft loses a token, or else a turn waits."""
+    keys = accumulate(step.ids.shape[1] for step in steps)
+    batch = [step for step, total in zip(steps, keys, strict=True) if total <= _MOST_KEYS] or steps[:1]
+    if is_safe(sum(len(step.tokens) for step in batch)):
+        return batch
+    longest = max((step.tokens for step in batch), key=len)
+    if len(longest) == 1:
+        return batch[:-1]
+    longest.pop()
+    return batch
 
 
 def _timed(steps: list[DecodeStep]) -> list[ForwardOutput]:
@@ -203,7 +253,7 @@ def _forward(runners: list[ModelRunner], inputs: Kwargs) -> tuple[torch.Tensor, 
     return logits, hidden[0] if hidden else None
 
 
-def _resized(prompt_kwargs: dict[str, Any], more: int) -> dict[str, Any]:
+def _resized(prompt_kwargs: Kwargs, more: int) -> dict[str, Any]:
     """For that many ids more than the prompt has, or fewer."""
     kwargs = dict(prompt_kwargs)
     for name, filler in _PER_TOKEN.items():
@@ -223,4 +273,13 @@ _batchers_lock = ForkSafeLock()
 
 def _batcher_for(model: Model, key: Hashable) -> DecodeBatcher:
     with _batchers_lock:
-        return _batchers.setdefault(model, WeakValueDictionary()).setdefault(key, Batcher(_run))
+        return _batchers.setdefault(model, WeakValueDictionary()).setdefault(key, _new_batcher(model))
+
+
+def _new_batcher(model: Model) -> DecodeBatcher:
+    def report(error: Exception) -> None:
+        name = type(error).__name__
+        log_once(model, f"Shared passes are off for the turns of a shared pass that failed with {name}.")
+        log.debug("The shared pass raised:", exc_info=error)
+
+    return Batcher(_run, report)

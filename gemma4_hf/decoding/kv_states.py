@@ -8,12 +8,12 @@ Sliding states that the prompt cache wants are logged as they go by, before they
 """
 
 from collections import defaultdict
-from typing import Any
 
 import torch
+from transformers import DynamicCache
 
 from ..core import internals
-from ..core.internals import Pair
+from ..core.internals import Pair, layer_of
 
 Layers = dict[int, Pair]
 
@@ -21,7 +21,7 @@ Layers = dict[int, Pair]
 class States:
     """Use it in a `with` block, around the forward passes."""
 
-    def __init__(self, cache: Any) -> None:
+    def __init__(self, cache: DynamicCache) -> None:
         self.cache = cache
         self.to_log: list[range] = []  # positions, in ranges that don't overlap
         self._latest: dict[int, tuple[Pair, int]] = {}  # with the length that they reach
@@ -42,13 +42,13 @@ class States:
         return int(self.cache.get_seq_length())
 
     def _record(self, index: int, new: Pair, visible: Pair) -> None:
-        layer = self.cache.layers[index]
+        layer = layer_of(self.cache, index)
         reached = layer.get_seq_length()
         self._latest[index] = visible, reached
         if self.to_log and layer.is_sliding:
-            read = range(reached - new[0].shape[-2], reached)
-            for wanted in filter(None, (overlap(read, wanted) for wanted in self.to_log)):
-                self._log[index].append((wanted, new if wanted == read else copied(part(new, read, wanted))))
+            added = range(reached - new[0].shape[-2], reached)
+            for wanted in filter(None, (overlap(added, wanted) for wanted in self.to_log)):
+                self._log[index].append((wanted, new if wanted == added else copied(part(new, added, wanted))))
 
     def restore(self, layers: Layers, length: int) -> None:
         for index, states in layers.items():
@@ -57,7 +57,7 @@ class States:
     def hand_back(self) -> None:
         """The caller may write into the cache or train on it, which tensors made in inference mode don't allow."""
         for index in self._latest:
-            layer = self.cache.layers[index]
+            layer = layer_of(self.cache, index)
             if layer.keys.is_inference() and not torch.is_inference_mode_enabled():
                 layer.keys, layer.values = copied((layer.keys, layer.values))
 
@@ -65,7 +65,7 @@ class States:
         """To any length that the latest pass went through, even if that pass failed half-way."""
         layers = {}
         for index in self._latest:
-            layer = self.cache.layers[index]
+            layer = layer_of(self.cache, index)
             first = max(length - (layer.sliding_window - 1), 0) if layer.is_sliding else 0
             layers[index] = self.seen(index, range(first, length))
         self.restore(layers, length)
@@ -74,6 +74,14 @@ class States:
                 held, states = entries.pop()
                 if kept := range(held.start, length):
                     entries.append((kept, part(states, held, kept)))
+
+    def undo_failed_pass(self, length: int) -> None:
+        """Go back to where it began, and hold no view of its tensors."""
+        self.rewind(length)
+        for index in self._latest:
+            layer = layer_of(self.cache, index)
+            layer.keys, layer.values = states = copied((layer.keys, layer.values))
+            self._latest[index] = states, length
 
     def seen(self, index: int, positions: range) -> Pair:
         """A view of as many of these positions as the layer showed the latest pass."""
@@ -85,7 +93,7 @@ class States:
         return range(reached - keys.shape[-2], reached)
 
     def _indexes(self, sliding: bool) -> list[int]:
-        return [index for index in self._latest if self.cache.layers[index].is_sliding == sliding]
+        return [index for index in self._latest if layer_of(self.cache, index).is_sliding == sliding]
 
     def copy_full(self, positions: range) -> Layers:
         return {index: copied(self.seen(index, positions)) for index in self._indexes(sliding=False)}

@@ -7,7 +7,8 @@ of the KV cache. Every token is chosen from the model's own logits, so a draft c
 
 import logging
 import threading
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,16 +20,18 @@ from transformers.generation.streamers import BaseStreamer
 
 from ..core import internals
 from ..core.log import log_once
-from ..core.models import obstacle_to_our_loop, warn_of_training_mode
+from ..core.model_lock import lock_of
+from ..core.models import adapts_only_weights, obstacle_to_our_loop, warn_of_training_mode
 from ..core.types import Kwargs, Model, Tokenizer
 from ..hooks.samplers import draw
 from ..parsing.vocabulary import vocabulary_of
 from ..tools.response_schema import SchemaSpec, read_answer
 from ..tools.tool import ToolSpecs, read_tools
+from .attention import safe_attention
 from .drafts.costs import measured_costs
 from .drafts.drafter import DrafterProposer
 from .drafts.ngram import NgramProposer
-from .drafts.proposer import DraftHistory, Proposer
+from .drafts.proposer import FILLER, DraftHistory, Proposer
 from .drafts.structure import StructureProposer
 from .forward import ModelRunner
 from .kv_states import States
@@ -53,6 +56,13 @@ class TurnContext:
     cached_tokens: int = 0  # set by the loop
 
 
+@contextmanager
+def running(model: Model) -> Iterator[None]:
+    """Around whatever of ours generates with this model."""
+    with lock_of(model).held(), safe_attention():
+        yield
+
+
 class _Writer:
     """Takes one position at a time through the processors, the criteria and the streamer, as the stock loop does."""
 
@@ -67,6 +77,7 @@ class _Writer:
         self.ids = ids
         self.written: list[int] = []
         self.is_done = False
+        self.calls_model = config.guidance_scale not in (None, 1)  # as that one's processor does
         self._config, self._streamer = config, streamer
         self._processors, self._criteria = logits_processor, stopping_criteria
         self._scores: _PerToken = () if config.return_dict_in_generate and config.output_scores else None
@@ -175,11 +186,13 @@ class Drafts:
             log_once(model, f"Drafts, the prompt cache and shared passes are off, because {reason}.")
         else:
             writer = _Writer(input_ids, generation_config, context.arguments.get("streamer"), **hooks)
-            with States(model_kwargs[internals.CACHE_KEYWORD]) as states:
+            with running(model), States(model_kwargs[internals.CACHE_KEYWORD]) as states:
                 self._decode(ModelRunner(model, input_ids, generation_config, model_kwargs, states), writer, context)
                 states.hand_back()
             return writer.finish(states.cache)
-        return run_stock_loop(model, input_ids, generation_config, extras, **hooks, **model_kwargs)
+        may_chunk = adapts_only_weights(model) and adapts_only_weights(context.model)
+        with running(model):
+            return run_stock_loop(model, input_ids, generation_config, extras, {**hooks, **model_kwargs}, may_chunk)
 
     def _decode(self, runner: ModelRunner, writer: _Writer, context: TurnContext) -> None:
         state = runner.model_state = ModelState(runner.model) if context.cache or self._adaptive else None
@@ -195,19 +208,21 @@ class Drafts:
             proposers.append(DrafterProposer(drafter, runner))
 
         def propose() -> list[int]:
-            drafts = [proposer.propose() for proposer in proposers]
+            drafts = [*(proposer.propose() for proposer in proposers), FILLER]
             worths = [runner.costs.worth_checking(draft, writer.room, runner.batch_size) for draft in drafts]
-            _, count = best = max(worths, default=(0, 0))
+            _, count = best = max(worths)
             return drafts[worths.index(best)].ids(count) if count else []
 
-        may_share = self._adaptive and state and state.key
-        with runner.in_slot(sharing=(state.key, Modes.of_this_thread().key) if state and may_share else None):
+        sharing = (state.key, Modes.of_this_thread().key) if self._adaptive and state and state.key else None
+        hooks_need_lock = runner.lock.covers_hooks or writer.calls_model
+        with runner.in_slot(sharing):
             with lease.prefilling(context.cancelled.is_set) if lease else nullcontext():
                 context.cached_tokens = runner.states.length
                 checked = runner.prefill(propose, context.cancelled.is_set)
             while checked:
                 logits, draft = checked
-                written = writer.write(logits, draft)
+                with nullcontext() if hooks_need_lock else runner.lock.released():
+                    written = writer.write(logits, draft)
                 runner.take_back(len(draft) + 1 - len(written))
                 for proposer in proposers:
                     proposer.take(written)

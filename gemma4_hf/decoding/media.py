@@ -1,18 +1,17 @@
-"""The pictures, sound and video of a prompt that is read in parts, or resumed from a cache.
+"""The pictures, sound and video of a prompt that is prefilled in chunks, or resumed from a cache.
 
-Each medium stands in the ids as a span of placeholders, and is read whole, with the part that holds its span. The ids
+Each medium stands in the ids as a span of placeholders, and is encoded whole, in the chunk that holds its span. The ids
 don't tell one picture from another, so for the cache each is known by a digest too.
 """
 
 import hashlib
-from collections.abc import Mapping
 from copy import copy
 from itertools import groupby
-from typing import Any
 
 import torch
 
 from ..core.internals import ENCODED_MEDIA, MASKS_PICTURES_AFTER_CACHE
+from ..core.types import Kwargs
 from ..parsing.markers import MARKERS
 
 _INPUTS = {
@@ -24,7 +23,7 @@ NAMES = frozenset({ENCODED_MEDIA, *(name for names in _INPUTS.values() for name 
 
 
 class Media:
-    def __init__(self, ids: list[int], inputs: Mapping[str, Any], is_bidirectional: bool) -> None:
+    def __init__(self, ids: list[int], inputs: Kwargs, is_bidirectional: bool) -> None:
         self._ids = ids
         self._inputs = {name: value for name, value in inputs.items() if name in NAMES and value is not None}
         self._encoded = {kind: one for kind, one in self._inputs.pop(ENCODED_MEDIA, {}).items() if one is not None}
@@ -77,8 +76,8 @@ class Media:
     def has_pictures(self, positions: range) -> bool:
         return any(span.start in positions for kind in ("image", "video") for span in self._spans.get(kind, ()))
 
-    def inputs(self, positions: range) -> dict[str, Any]:
-        """Those of the media in that part of the prompt."""
+    def inputs(self, positions: range) -> Kwargs:
+        """Those of the media in that chunk of the prompt."""
         inputs = {name: value for kind in self._spans for name, value in self._of_kind(kind, positions).items()}
         for kind, output in self._encoded.items():
             if items := self._items(kind, positions):
@@ -86,7 +85,7 @@ class Media:
                 part.pooler_output = output.pooler_output[items]
         return inputs
 
-    def _of_kind(self, kind: str, positions: range) -> dict[str, Any]:
+    def _of_kind(self, kind: str, positions: range) -> Kwargs:
         items = self._items(kind, positions)
         return {name: self._inputs[name][items] for name in _INPUTS[kind] if items and name in self._inputs}
 
@@ -97,7 +96,7 @@ class Media:
         return slice(numbers[0], numbers[-1] + 1) if numbers else None
 
 
-def _digest(kind: str, inputs: Mapping[str, Any]) -> int:
+def _digest(kind: str, inputs: Kwargs) -> int:
     tensors = list(map(torch.as_tensor, inputs.values()))
     if kind == "audio" and len(tensors) == 2:  # it is padded to the longest
         tensors = [tensors[0][tensors[1].bool()]]

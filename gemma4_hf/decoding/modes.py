@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import overrides
@@ -14,9 +13,9 @@ from torch.utils import _python_dispatch as dispatch
 class Modes:
     autocasts: dict[str, torch.dtype]
     inference: bool
-    function_modes: list[Any]  # the default device is one
-    dispatch_modes: list[Any]
-    cuda_stream: Any
+    function_modes: list[overrides.TorchFunctionMode]  # the default device is one
+    dispatch_modes: list[dispatch.TorchDispatchMode]
+    cuda_stream: torch.cuda.Stream | None
 
     @classmethod
     def of_this_thread(cls) -> "Modes":

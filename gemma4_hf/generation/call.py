@@ -10,7 +10,9 @@ from typing import Any
 import torch
 from transformers import LogitsProcessor, LogitsProcessorList, StoppingCriteria, StoppingCriteriaList
 
+from ..core.internals import is_drafter
 from ..core.log import log, log_once
+from ..core.model_lock import lock_of
 from ..core.models import input_device, warn_of_training_mode
 from ..core.types import Kwargs
 from ..decoding.loop import TurnContext
@@ -56,7 +58,8 @@ class GenerateCall:
         if (alternatives := generation.options.alternatives) is not None:
             self.recorder = LogprobRecorder(vocabulary_of(generation.tokenizer), alternatives)
         if generation.loop:
-            if (generation.setting("num_return_sequences") or 1) > 1 and arguments.pop("assistant_model", None):
+            if (generation.setting("num_return_sequences") or 1) > 1 and is_drafter(arguments.get("assistant_model")):
+                del arguments["assistant_model"]
                 log_once(generation.model, "The drafter is not used, because several sequences are returned.")
             cancelled = self._clock.cancelled
             self._context = TurnContext(generation.model, dict(arguments), cache, media or {}, cancelled, self.recorder)
@@ -122,7 +125,8 @@ class GenerateCall:
         whole = ids.tolist()
         if self.recorder:
             written = enumerate(whole[self._start :])
-            reply = replace(reply, logprobs=[self.recorder.settle(row, *token) for token in written])
+            with lock_of(self._generation.model).held():
+                reply = replace(reply, logprobs=[self.recorder.settle(row, *token) for token in written])
         usage = Usage(
             reply.prompt_tokens or 0,
             self._context.cached_tokens if self._context else 0,

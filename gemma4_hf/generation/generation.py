@@ -13,6 +13,7 @@ from ..core.models import (
     is_diffusion,
     is_patched,
     setting,
+    uses_builtin_loop,
     uses_plain_loop,
 )
 from ..core.types import Kwargs, Messages, Model, Tokenizer
@@ -142,7 +143,7 @@ def _loop(model: Model, tokenizer: Tokenizer, options: Options) -> Drafts | None
             return given
         log_once(model, "Drafts, the prompt cache and shared passes are off, because custom_generate is set.")
         return None
-    if not uses_plain_loop(model, options.generate):
+    if not uses_builtin_loop(model, options.generate):
         log_once(model, "Drafts, the prompt cache and shared passes are off, because another loop was chosen.")
         return None
     return OwnDrafts(tokenizer, options.callable_tools, options.response_schema, options.drafts)

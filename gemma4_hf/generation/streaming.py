@@ -10,11 +10,12 @@ from transformers import LogitsProcessor
 
 from ..core import internals
 from ..core.log import log, log_once
+from ..core.model_lock import lock_of
 from ..core.models import decodes_plainly, is_patched, to_model
 from ..core.threads import start_thread
 from ..core.types import Kwargs, Messages, Model, Tokenizer
 from ..decoding import media, memory
-from ..decoding.forward import CHUNK
+from ..decoding.loop import running
 from ..decoding.prefix_cache.cache import PromptCache, read_cache
 from ..hooks.streamer import Gemma4Streamer
 from ..parsing.endings import Endings
@@ -25,8 +26,6 @@ from .call import GenerateCall
 from .event_stream import Control, Events, EventStream
 from .generation import Generation
 from .options import Options, takes_options
-
-_CHUNK_OF_A_RETRY = 512
 
 
 class TurnOutput(NamedTuple):
@@ -111,7 +110,7 @@ def run_turn(
 
     def generate() -> None:
         try:
-            with control.modes.applied():
+            with control.modes.applied(), running(generation.model):
                 output = _generate_or_retry(generation, call, inputs, streamer, cache)
                 sequences = internals.sequences_of(output).cpu()
                 rows = enumerate(zip(streamer.replies, sequences, strict=True))
@@ -121,10 +120,16 @@ def run_turn(
         except BaseException as error:
             queue.put(error)
 
+    lock = lock_of(generation.model)
+
+    def next_item() -> Event | TurnOutput | BaseException:
+        with lock.released():  # the reader may itself be a hook of another turn
+            return queue.get()
+
     log.debug("A turn begins, on a prompt of %d tokens.", start)
     thread = control.worker = start_thread(generate, "gemma4-generate", control.cancelled.set)
     try:
-        while isinstance(item := queue.get(), Event):
+        while isinstance(item := next_item(), Event):
             if not isinstance(item, Finish):
                 yield item
     except GeneratorExit:  # perhaps from a finalizer, which must not wait. `close()` does
@@ -143,32 +148,30 @@ def run_turn(
 def _generate_or_retry(
     generation: Generation, call: GenerateCall, inputs: Kwargs, streamer: "_Streamer", cache: PromptCache | None
 ) -> internals.Output:
-    """A second try, if the first runs out of memory before anything is streamed."""
+    """A second try, if the first runs out of memory before anything is streamed. The loop has tried smaller chunks."""
     model, given = generation.model, generation.options.generate
     is_ours = bool(generation.loop) and decodes_plainly(model, given) and not is_patched(model)
     if is_patched(model):
         log_once(model, "The prompt cache is off, because another library has replaced generate().")
-    more: dict[str, object] = {"streamer": streamer}
     may_retry = not given.keys() & {"cache", "past_key_values"}
+    prompt_cache = cache if is_ours and may_retry else None
     while True:
         moved = to_model(inputs, model)
         withheld = {name: moved.pop(name) for name in moved.keys() & media.NAMES} if is_ours else {}
         try:
-            arguments = call.arguments(more, cache if is_ours and may_retry else None, withheld)
+            arguments = call.arguments({"streamer": streamer}, prompt_cache, withheld)
             output: internals.Output = model.generate(**moved, **arguments)
             return output
         except RuntimeError as error:
             if not memory.is_out_of_memory(error):
                 raise
             if cache:
-                cache._drop_states()
+                cache._make_room()
             memory.release(error)
             if not may_retry or streamer.has_streamed:
                 raise torch.OutOfMemoryError(f"{memory.advice_for(model)} torch said: {error}") from error
-        log.warning("The model ran out of memory. The prompt cache was emptied, and the turn is tried again.")
+        log_once(model, "The model ran out of memory, so the turn is tried once more.")
         may_retry, streamer.next_tokens_are_prompt = False, True
-        if is_ours:
-            more["prefill_chunk_size"] = min(generation.setting("prefill_chunk_size") or CHUNK, _CHUNK_OF_A_RETRY)
 
 
 class _Streamer(Gemma4Streamer):

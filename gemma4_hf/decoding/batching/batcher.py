@@ -15,14 +15,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
-from ...core.log import log
 from ...core.threads import reset_after_fork
 
 Work = TypeVar("Work")
 Result = TypeVar("Result")
-_Value = TypeVar("_Value")
 
 _LEAST_PATIENCE = 0.008  # seconds: more than Python may leave a thread without the GIL
 _PATIENCE = 0.5  # of a pass
@@ -38,8 +36,8 @@ class Slot(Generic[Work, Result]):
 
 
 class Batcher(Generic[Work, Result]):
-    def __init__(self, run: Callable[[list[Work]], list[Result]]) -> None:
-        self._run = run
+    def __init__(self, run: Callable[[list[Work]], list[Result]], on_failure: Callable[[Exception], object]) -> None:
+        self._run, self._on_failure = run, on_failure
         reset_after_fork(self)
 
     def _reset_threads(self) -> None:
@@ -69,7 +67,8 @@ class Batcher(Generic[Work, Result]):
                 slot.is_punctual = False
                 self._change.notify_all()
 
-    def alone(self, slot: Slot[Work, Result], work: Callable[[], _Value]) -> _Value:
+    @contextmanager
+    def alone(self, slot: Slot[Work, Result]) -> Iterator[None]:
         with self._change:
             self._away.discard(slot)
             self._exclusive.append(slot)
@@ -78,7 +77,7 @@ class Batcher(Generic[Work, Result]):
             self._exclusive.popleft()
             self._is_busy = self._was_exclusive = True
         try:
-            return work()
+            yield
         finally:
             with self._change:
                 self._is_busy = False
@@ -121,12 +120,11 @@ class Batcher(Generic[Work, Result]):
     def _serve(self, group: list[Slot[Work, Result]]) -> None:
         started, results = perf_counter(), []
         try:
-            results = self._run([slot.step for slot in group])  # type: ignore[misc]
+            results = self._run([cast(Work, slot.step) for slot in group])
         except Exception as error:
             if len(group) == 1:
                 raise
-            log.warning("A shared pass failed with %s, so its %d turns go on singly.", type(error).__name__, len(group))
-            log.debug("The shared pass raised:", exc_info=True)
+            self._on_failure(error)
         finally:
             with self._change:
                 for index, slot in enumerate(group):

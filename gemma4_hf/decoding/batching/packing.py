@@ -10,25 +10,25 @@ only its own turn's keys:
     its draft    · · · ·      ■ ■ ■
 """
 
-from typing import Any
-
 import torch
 from transformers import DynamicCache
 
-from ...core.internals import CACHE_KEYWORD, Pair, attention_of
-from ...core.types import Model
+from ...core.internals import CACHE_KEYWORD, Pair, attention_of, layer_of
+from ...core.types import Kwargs, Model
 from ..kv_states import joined
 from ..memory import own_layer_types
 
 
 class _PackedCache(DynamicCache):
-    def __init__(self, caches: list[Any], counts: list[int]) -> None:
+    def __init__(self, caches: list[DynamicCache], counts: list[int]) -> None:
         super().__init__()
         self._caches, self._counts = caches, counts
 
-    def update(self, key_states: Any, value_states: Any, layer_idx: int, *args: Any, **kwargs: Any) -> Pair:
+    def update(
+        self, key_states: torch.Tensor, value_states: torch.Tensor, layer_idx: int, *args: object, **kwargs: object
+    ) -> Pair:
         parts = zip(self._caches, key_states.split(self._counts, -2), value_states.split(self._counts, -2), strict=True)
-        return joined([cache.update(*states, layer_idx) for cache, *states in parts])
+        return joined([cache.update(keys, values, layer_idx) for cache, keys, values in parts])
 
 
 def can_pack(model: Model) -> bool:
@@ -36,7 +36,7 @@ def can_pack(model: Model) -> bool:
     return attention_of(model) in ("sdpa", "eager")
 
 
-def packed_inputs(model: Model, caches: list[Any], tokens: list[list[int]], device: torch.device) -> dict[str, Any]:
+def packed_inputs(model: Model, caches: list[DynamicCache], tokens: list[list[int]], device: torch.device) -> Kwargs:
     counts, lengths = list(map(len, tokens)), [cache.get_seq_length() for cache in caches]
     rows = [
         (token_id, length + offset, turn)
@@ -46,7 +46,7 @@ def packed_inputs(model: Model, caches: list[Any], tokens: list[list[int]], devi
     ids, positions, turns = torch.tensor(rows, device=device).T
     layer_types, masks = own_layer_types(model), {}
     for kind in set(layer_types):
-        held = [cache.layers[layer_types.index(kind)].keys.shape[-2] for cache in caches]
+        held = [layer_of(cache, layer_types.index(kind)).keys.shape[-2] for cache in caches]
         keys = [torch.arange(end - old, end + new) for end, old, new in zip(lengths, held, counts, strict=True)]
         key_turns = torch.arange(len(keys)).repeat_interleave(torch.tensor(list(map(len, keys))))
         age = positions[:, None] - torch.cat(keys).to(device)

@@ -2,7 +2,8 @@
 
 Everything is counted in passes of one token. Each drafted token that is right saves one such pass, and checking it
 makes its own pass a little dearer. On a GPU that is next to nothing, and on a CPU in bfloat16 it can be more than the
-saving, so it is measured. A pass that several turns share has its own measurements, for each number of turns.
+saving, so it is measured. It can also be less than nothing, where a single token gets a slower kernel than two do.
+A pass that several turns share has its own measurements, for each number of turns.
 """
 
 from collections import defaultdict, deque
@@ -112,14 +113,14 @@ class _Timings:
             self._last_single = self._passes
         elif self.base and drafted >= 0.5:  # less would drown in the noise
             count = ceil(drafted)
-            extra = max(seconds / self.base - 1, 0) * count / drafted
+            extra = (seconds / self.base - 1) * count / drafted
             self._groups[count.bit_length()].add(extra / _share(count), self._passes)
         values = {group: estimate.value(self._passes) for group, estimate in list(self._groups.items())}
         known = {group: value for group, value in values.items() if value is not None}
         if self.base is None or self._passes - self._last_single > _FRESH_BASE:
             self.extras, self._known = [], None
         elif known != self._known:
-            groups = [_CAUTION * _estimate(group, known) for group in range(LONGEST.bit_length() + 1)]
+            groups = [_cautious(_estimate(group, known)) for group in range(LONGEST.bit_length() + 1)]
             self.extras = [groups[count.bit_length()] * _share(count) for count in range(1, LONGEST + 1)]
             self._known = known
 
@@ -147,8 +148,15 @@ class MeasuredCosts(Costs):
 def _estimate(group: int, known: dict[int, float]) -> float:
     if not known:
         return _TOKEN_WITHOUT_CLOCK * ((1 << group) - 1) / _CAUTION
+    if group in known:
+        return known[group]
     nearest = min(known, key=lambda other: (abs(other - group), -other))
-    return float(known[nearest] * (_DOUBLING if group > nearest else _HALVING) ** (group - nearest))
+    # A saving is believed only where it was measured.
+    return float(max(known[nearest], 0) * (_DOUBLING if group > nearest else _HALVING) ** (group - nearest))
+
+
+def _cautious(extra: float) -> float:
+    return extra * _CAUTION if extra > 0 else extra / _CAUTION
 
 
 def _share(count: int) -> float:

@@ -34,56 +34,56 @@ class Cursor:
         return copy(self)
 
     def feed(self, text: str) -> None:
-        for piece in _words_and_signs(text.replace(DELIMITER, QUOTE)):
+        for word in _words_and_signs(text.replace(DELIMITER, QUOTE)):
             if self.phase == "end":
                 return
             if self.phase == "string":
-                self._in_string(piece)
+                self._in_string(word)
             elif self.phase == "name":
-                self._in_name(piece)
+                self._in_name(word)
             else:
-                self._outside_strings(piece)
-            self._last = "" if self._last == piece == "\\" else piece
+                self._outside_strings(word)
+            self._last = "" if self._last == word == "\\" else word
 
-    def _in_name(self, piece: str) -> None:
-        if piece == "{":
+    def _in_name(self, word: str) -> None:
+        if word == "{":
             self.name = self.partial.removeprefix("call:")
-            self._open(piece)
+            self._open(word)
         else:
-            self.partial = self.partial[:_LONGEST_KEPT] + piece
+            self.partial = self.partial[:_LONGEST_KEPT] + word
 
-    def _in_string(self, piece: str) -> None:
-        if piece == QUOTE or (self.is_json and piece == '"' and self._last != "\\"):
+    def _in_string(self, word: str) -> None:
+        if word == QUOTE or (self.is_json and word == '"' and self._last != "\\"):
             self._finish_value()
         elif len(self.partial) < _LONGEST_KEPT:
-            self.partial += piece
+            self.partial += word
 
-    def _outside_strings(self, piece: str) -> None:
+    def _outside_strings(self, word: str) -> None:
         if self._last in (",", ":"):
-            self.spaced = piece.isspace()
-        if piece.isspace() and not (self.phase == "key" and self.partial):
+            self.spaced = word.isspace()
+        if word.isspace() and not (self.phase == "key" and self.partial):
             return
-        if self.phase == "key" and piece == ":":
+        if self.phase == "key" and word == ":":
             self._set(key=self.partial.strip('"' + QUOTE))
             self.phase, self.partial = "value", ""
-        elif self.phase == "value" and piece in "{[":
-            self._open(piece)
-        elif self.phase == "value" and piece in '"' + QUOTE:
+        elif self.phase == "value" and word in "{[":
+            self._open(word)
+        elif self.phase == "value" and word in '"' + QUOTE:
             self.phase = "string"
-        elif piece in ",}]" and self.frames:
-            self._after_value(piece)
+        elif word in ",}]" and self.frames:
+            self._after_value(word)
         else:
-            self.partial = self.partial[:_LONGEST_KEPT] + piece
+            self.partial = self.partial[:_LONGEST_KEPT] + word
 
     def _open(self, bracket: str) -> None:
         self.frames += (Frame(bracket == "{"),)
         self.phase, self.partial = "key" if bracket == "{" else "value", ""
 
-    def _after_value(self, piece: str) -> None:
+    def _after_value(self, word: str) -> None:
         if self.phase == "value" and self.partial:
             self._finish_value()
         self.partial = ""
-        if piece == ",":
+        if word == ",":
             self.phase = "key" if self.frames[-1].is_object else "value"
         else:
             self.frames = self.frames[:-1]

@@ -53,7 +53,7 @@ class NgramProposer:
         return Draft.of([win.token_id for win in self._wins], chances)
 
     def after(self, ids: list[int], chance: float) -> tuple[list[int], list[float]]:
-        """How the text would go on from another source's draft, which has that chance."""
+        """How the text would go on from another proposer's draft, which has that chance."""
         wins, chances = self._chain(self._search(ids), chance)
         return [win.token_id for win in wins], chances
 

@@ -1,4 +1,4 @@
-"""A draft at the next tokens, and the interface of whatever makes one."""
+"""A draft of the next tokens, and the interface of whatever makes one."""
 
 from collections.abc import Callable, Hashable, Iterable
 from itertools import takewhile
@@ -19,7 +19,7 @@ NEVER_DRAFTED = frozenset(marker.id for marker in MARKERS.values()) - {
 
 
 class Draft(NamedTuple):
-    """What a source offers. The ids are asked for only if it is chosen, since a drafter has to run to give them."""
+    """What a proposer offers. The ids are asked for only if it is chosen, since a drafter has to run to give them."""
 
     chances: list[float]  # for each token, that all up to it are right
     ids: Callable[[int], list[int]]  # at most that many
@@ -35,12 +35,15 @@ class Proposer(Protocol):
     def propose(self) -> Draft: ...
 
     def take(self, written: list[int]) -> None:
-        """Move on by what the model wrote, whether or not this source's draft was used."""
+        """Move on by what the model wrote, whether or not this proposer's draft was used."""
 
 
 def draftable(ids: Iterable[int]) -> list[int]:
     return list(takewhile(lambda token_id: token_id not in NEVER_DRAFTED, ids))
 
+
+# A token that is sure to be wrong, for where two cost less than one. Its effort keeps noise from choosing it.
+FILLER = Draft([0.0], lambda _: [DELIMITER.id], effort=0.05)
 
 Ids = NDArray[np.int32]
 BREAK = -1  # stands between two texts, and matches nothing
@@ -50,7 +53,7 @@ _MOST_TRIALS = 400  # past which older ones fade
 
 
 class Tally:
-    """How often each kind of draft has come true, which soon outweighs what its source expected."""
+    """How often each kind of draft has come true, which soon outweighs what its proposer expected."""
 
     def __init__(self) -> None:
         self._counts: dict[Hashable, tuple[float, float]] = {}

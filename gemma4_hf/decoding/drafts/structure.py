@@ -9,9 +9,9 @@ Each rule has a first estimate of how often it is right, and what the model real
 
 from collections.abc import Iterator
 from os.path import commonprefix
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ...core.types import Tokenizer
+from ...core.types import Json, Tokenizer
 from ...hooks.place import Place
 from ...parsing.markers import CALL, CALL_END, DELIMITER, LABEL, RESPONSE_END, THOUGHT, TURN
 from ...parsing.vocabulary import text_tokenizer, vocabulary_of
@@ -87,19 +87,19 @@ class StructureProposer:
         return Draft.of(tokens.ids + more, chances + their_chances)
 
     def take(self, written: list[int]) -> None:
-        pieces = [piece if isinstance(piece, str) else "\ufffd" for piece in map(self._vocabulary.__getitem__, written)]
-        self._count("".join(pieces))
-        for token_id, piece in zip(written, pieces, strict=True):
+        texts = [text if isinstance(text, str) else "\ufffd" for text in map(self._vocabulary.__getitem__, written)]
+        self._count("".join(texts))
+        for token_id, text in zip(written, texts, strict=True):
             before, self._place = self._place, self._place.after(token_id, self._length)
             self._length += 1
             if self._place.phase == "thought":
-                self._thought.append(piece)
+                self._thought.append(text)
             elif self._place.phase == "call" and self._place.start == self._length:
                 self._cursor = Cursor()
             else:
                 if self._place.phase == "answer" and before.phase != "answer" and self._answer is not None:
                     self._cursor = Cursor("value", is_json=True)
-                self._cursor.feed(piece)
+                self._cursor.feed(text)
 
     def _count(self, text: str) -> None:
         for stretch in self._offered:
@@ -209,7 +209,7 @@ class StructureProposer:
         place = (cursor.name, *(frame.key if frame.is_object else None for frame in frames))
         if place not in self._branches:
             root = (self._answer or {}) if cursor.is_json else self._schemas[cursor.name]
-            schema: Any = root
+            schema: Json = root
             if frames:
                 outer = self._branch(cursor, frames[:-1])
                 members = outer.get("properties") or {}

@@ -13,6 +13,7 @@ from itertools import count
 
 from ...core.errors import check_count
 from ...core.log import log_once
+from ...core.model_lock import lock_of
 from ...core.threads import reset_after_fork
 from ...core.types import Model
 from ...hooks.place import LABEL_TOKENS
@@ -67,6 +68,12 @@ class PromptCache:
         with self._change:
             self._roots = {}
 
+    def _make_room(self) -> None:
+        """After the model ran out of memory. One conversation's cache stays, since its next prompt needs it all."""
+        if self._is_shared and self._roots:
+            log_once(self, "The prompt cache was emptied, because the model ran out of memory.")
+            self._drop_states()
+
     def _runs(self) -> list[tuple[Run, Run]]:
         return [pair for root in self._roots.values() for pair in root.descendants()]
 
@@ -108,7 +115,7 @@ class ConversationCache(PromptCache):
 
     def settle(self, spelling: list[int]) -> None:
         """Keep only what the next prompt resumes from, given how it will spell the model's last turn."""
-        with self._change:
+        with lock_of(self._model).held(), self._change:
             for root in self._roots.values():
                 if (used := max((run.last_used for run in root.children.values()), default=0)) <= self._settled:
                     continue
@@ -150,17 +157,10 @@ class CacheLease:
     def prefilling(self, is_cancelled: Callable[[], bool]) -> Iterator[None]:
         """Resume from what is kept. If another turn is just prefilling the same start, wait for that."""
         cache = self._cache
-        with cache._change:
-            while any(map(self._would_gain_from, cache._prefilling)) and not is_cancelled():
-                cache._change.wait(_POLL_SECONDS)
-            path, self._resumed = self._find()
-            if self._resumed:
-                self._states.restore(layers_at(path, self._resumed, self._sizes.window), self._resumed)
-            elif cache._roots and self._state not in cache._roots:
-                log_once(cache, "Cached prompts are not used, because the model's weights, hooks or adapters changed.")
-            self._plan(cache._budget())
-            cache._prefilling.append(self)
-        del path
+        while not self._resume(is_cancelled):
+            with lock_of(self._model).released(), cache._change:
+                if self._should_wait():
+                    cache._change.wait(_POLL_SECONDS)
         try:
             yield
             if cache._is_shared and self._states.length >= len(self._keys) and self._model_state.still_holds:
@@ -169,6 +169,24 @@ class CacheLease:
             with cache._change:
                 cache._prefilling.remove(self)
                 cache._change.notify_all()
+
+    def _resume(self, is_cancelled: Callable[[], bool]) -> bool:
+        """False if it is better to wait first."""
+        cache = self._cache
+        with cache._change:
+            if self._should_wait() and not is_cancelled():
+                return False
+            path, self._resumed = self._find()
+            if self._resumed:
+                self._states.restore(layers_at(path, self._resumed, self._sizes.window), self._resumed)
+            elif cache._roots and self._state not in cache._roots:
+                log_once(cache, "Cached prompts are not used, because the model's weights, hooks or adapters changed.")
+            self._plan(cache._budget())
+            cache._prefilling.append(self)
+            return True
+
+    def _should_wait(self) -> bool:
+        return any(map(self._would_gain_from, self._cache._prefilling))
 
     def end(self, written: list[int]) -> None:
         """The last token was written, but has had no forward pass."""

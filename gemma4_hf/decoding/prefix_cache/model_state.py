@@ -17,10 +17,12 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from ...core.log import log_once
 from ...core.models import Observer, input_device
+from ...core.threads import ForkSafeLock
 from ...core.types import Model
 
 _serials = WeakIdKeyDictionary()
 _next_serial = count()
+_numbering = ForkSafeLock()
 
 
 class ModelState:
@@ -68,15 +70,16 @@ def _unknown_because(model: Model, adapter_layers: list[torch.nn.Module]) -> str
 
 
 def _weights(model: Model) -> Hashable:
-    _follow_optimizers()
     # accelerate makes an offloaded layer's weights anew for each pass.
     layers = (layer for layer in model.modules() if not getattr(vars(layer).get("_hf_hook"), "offload", False))
     tensors = (tensor for layer in layers for tensor in (*layer._parameters.values(), *layer._buffers.values()))
-    return tuple(
-        (_serials.setdefault(tensor, next(_next_serial)), 0 if tensor.is_inference() else tensor._version)
-        for tensor in tensors
-        if tensor is not None and not tensor.is_meta
-    )
+    with _numbering:
+        _follow_optimizers()
+        return tuple(
+            (_serials.setdefault(tensor, next(_next_serial)), 0 if tensor.is_inference() else tensor._version)
+            for tensor in tensors
+            if tensor is not None and not tensor.is_meta
+        )
 
 
 @cache

@@ -40,12 +40,14 @@ class Run:
         """Hand the positions from there on to a new child."""
         held, at = self.positions, position - self.start
         rest = Run(position, self.keys[at:], {}, None, self.is_spare, self.last_used, self.children)
-        parts = [
-            layers and {index: copied(part(states, held, some)) for index, states in layers.items()}
-            for some in (held[:at], held[at:])
-            for layers in (self.full, self.sliding)
-        ]
-        self.full, self.sliding, rest.full, rest.sliding = parts[0] or {}, parts[1], parts[2] or {}, parts[3]
+
+        def halves(layers: Layers) -> tuple[Layers, Layers]:
+            first = {index: copied(part(states, held, held[:at])) for index, states in layers.items()}
+            return first, {index: copied(part(states, held, held[at:])) for index, states in layers.items()}
+
+        # Both are copied before either is replaced, since a copy may run out of memory.
+        full, sliding = halves(self.full), (None, None) if self.sliding is None else halves(self.sliding)
+        (self.full, rest.full), (self.sliding, rest.sliding) = full, sliding
         self.keys, self.children = self.keys[:at], {rest.keys[0]: rest}
 
     def descendants(self) -> Iterator[tuple["Run", "Run"]]:
@@ -74,7 +76,7 @@ class Run:
         return self.follow(keys)[0]
 
     def add(self, keys: list[int], states: States, needed: list[range], wanted: list[range]) -> list["Run"]:
-        """Store what a turn has read, with the sliding states that are wanted, and give its path."""
+        """Store what a turn has computed, with the sliding states that are wanted, and give its path."""
         needed = merged(needed)
         sliding = merged([overlap(one, other) for one in states.sliding_ranges() for other in (*needed, *wanted)])
         places = {end for one in (*needed, *sliding) for end in (one.start, one.stop) if end < len(keys)}
@@ -91,10 +93,12 @@ class Run:
         return path
 
 
-def longest_resumable(path: list[Run], window: int, most: int, cut_before: Callable[[int], int] = int) -> int:
+def longest_resumable(path: list[Run], window: int, most: int, cut_before: Callable[[int], int] | None = None) -> int:
     """The greatest length at which a cache can be made of this path. `cut_before` moves a length out of a picture."""
     for held in reversed(merged([run.positions for run in path if run.sliding is not None])):
-        length = cut_before(min(held.stop, most))
+        length = min(held.stop, most)
+        if cut_before:
+            length = cut_before(length)
         if not held.start or length >= held.start + window - 1:
             return length
     return 0
