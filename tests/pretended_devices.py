@@ -111,6 +111,8 @@ class GpuTensor(torch.Tensor):
         # In inference mode `to` and its like arrive whole, and it is their parts that move data.
         if operation.overloadpacket in (aten.to, aten.type_as):
             return operation.decompose(*args, **kwargs)
+        if operation is aten.histc.default and not args[0].is_floating_point():  # which only the CPU's kernel refuses
+            return operation(args[0].float(), *args[1:], **kwargs).to(args[0].dtype)
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
         _check_devices(operation, tensors)
         device = kwargs.get("device") or next(tensor.device for tensor in tensors if isinstance(tensor, cls))

@@ -84,7 +84,7 @@ def stand_in(layers: int, width: int, dtype: torch.dtype = torch.float32, **chan
 
 
 class Script:
-    """Makes the model write these ids, and notes when it is first asked: the prompt has then been read."""
+    """Makes the model write these ids, and notes when it is first asked: the prefill is then over."""
 
     def __init__(self, ids: list[int]) -> None:
         self.ids, self.start = ids, None
@@ -131,6 +131,7 @@ def replay(model, tokenizer, turns: list[Turn], keeps_cache: bool) -> tuple[floa
                 cache.clear()
             conversation = turn.conversation
             options = {"drafts": "always", "constrain": False, "stop_loops": False, "prompt_cache": cache}
+            options["prefill_chunk_size"] = 4096  # so that the count doesn't depend on the device
             written += ours(model, tokenizer, turn, **turn.scripted(tokenizer), **options).completion_tokens
     return written / len(kept), sum(kept) / written
 

@@ -1,11 +1,14 @@
 import peft
 import pytest
 
+from gemma4_hf.decoding.batching import batcher
+
 from ..models import SHARED_KV, multimodal_model, offloaded, tiny_model
+from .support import DEADLINE, EXPERTS
 
 _CHANGES = {
     "shared": SHARED_KV,
-    "experts": {"enable_moe_block": True, "num_experts": 4, "top_k_experts": 2, "moe_intermediate_size": 8},
+    "experts": EXPERTS,
     "eager": {"attn_implementation": "eager"},
 }
 
@@ -20,3 +23,9 @@ def layout(request, tokenizer, tmp_path):
         lora = peft.LoraConfig(task_type="CAUSAL_LM", target_modules=["q_proj", "k_proj"], init_lora_weights=False)
         return peft.get_peft_model(model, lora).eval()
     return offloaded(model, tmp_path) if request.param == "offloaded" else model
+
+
+@pytest.fixture
+def patient(monkeypatch):
+    """A shared pass waits for every turn, so that its size doesn't depend on the clock."""
+    monkeypatch.setattr(batcher, "_LEAST_PATIENCE", DEADLINE)

@@ -1,16 +1,22 @@
 """What the tests of decoding share."""
 
 import gc
+import random
+import threading
+from concurrent.futures import Future
 from types import FunctionType, ModuleType
 
 import torch
 from PIL import Image
 
-from gemma4_hf import stream
+from gemma4_hf import build_prompt, stream
+from gemma4_hf.core.models import input_device
 
 from ..models import Script, Turns, counting_tokens
-from ..support import encode
+from ..support import encode, user
 
+EXPERTS = {"enable_moe_block": True, "num_experts": 4, "top_k_experts": 2, "moe_intermediate_size": 8}
+DEADLINE = 120  # seconds, past which it is a deadlock
 PASSAGE = "The ferry to Oban leaves at 9, and the one to Mull at 12. "
 TEXT = f"{PASSAGE}Or not. {PASSAGE.replace('12', '11')}⟦add{{a:9,b:11}}⟧<|tool_response>"
 
@@ -28,7 +34,7 @@ class Witness:
 
     def stop(self, ids, scores, **_):
         self.calls.append(("stop", ids.tolist()))
-        return torch.zeros(len(ids), dtype=torch.bool)
+        return torch.zeros(len(ids), dtype=torch.bool, device=ids.device)
 
     def put(self, ids):
         self.calls.append(("put", ids.tolist()))
@@ -49,22 +55,22 @@ def witnessed(model, tokenizer, inputs, make_options=dict, **options):
     torch.manual_seed(0)
     hooks = {"logits_processor": [witness.process, script], "stopping_criteria": [witness.stop], "streamer": witness}
     given = make_options()
-    with counting_tokens(model) as reads:
+    with counting_tokens(model) as lengths:
         witness.output = model.generate(**inputs, **hooks, **given, **{"max_new_tokens": 100, **options})
-    witness.passes = len(reads)
+    witness.passes = len(lengths)
     return witness
 
 
 def turn(model, tokenizer, messages, cache, text="So.", **options):
-    """The reply and the tokens read, having checked the logits against a run with no cache."""
+    """The reply and the tokens forwarded, having checked the logits against a run with no cache."""
     script, fresh = (Turns(getattr(tokenizer, "tokenizer", tokenizer), text) for _ in range(2))
-    with counting_tokens(model) as reads:
+    with counting_tokens(model) as lengths:
         reply = stream(
             model, tokenizer, messages, prompt_cache=cache, logits_processor=[script], **{"drafts": False, **options}
         ).reply
     assert stream(model, tokenizer, messages, logits_processor=[fresh], **{**options, "max_new_tokens": 1}).reply
     torch.testing.assert_close(script.scores, fresh.scores)
-    return reply, sum(reads)
+    return reply, sum(lengths)
 
 
 def held(thing):
@@ -82,3 +88,46 @@ def held(thing):
 
 def picture(colour):
     return {"type": "image", "image": Image.new("RGB", (48, 48), colour)}
+
+
+def at_once(work, count):
+    """On daemon threads, so that a deadlock fails the test and doesn't hang the run."""
+    futures = [Future() for _ in range(count)]
+
+    def run(number):
+        try:
+            futures[number].set_result(work(number))
+        except BaseException as error:
+            futures[number].set_exception(error)
+
+    for number in range(count):
+        threading.Thread(target=run, args=(number,), daemon=True).start()
+    return [future.result(DEADLINE) for future in futures]
+
+
+class Start:
+    """Holds each turn at its first token until all have come that far."""
+
+    def __init__(self, count):
+        self.barrier, self.seen = threading.Barrier(count), set()
+
+    def __call__(self, input_ids, scores):
+        if threading.get_ident() not in self.seen:
+            self.seen.add(threading.get_ident())
+            self.barrier.wait(DEADLINE)
+        return scores
+
+
+def scores_of(model, tokenizer, number, *first, **options):
+    witness, text = Witness(), PASSAGE[number:] * 2
+    inputs = build_prompt(tokenizer, user(PASSAGE[: 12 * number])).to(input_device(model))
+    processors = [*first, witness.process, Script([encode(tokenizer, text)])]
+    model.generate(**inputs, logits_processor=processors, max_new_tokens=40 + 5 * number, **options)
+    return witness.scores
+
+
+def noise(model, tokenizer, number, *first, length=60, **options):
+    """A turn that can't be drafted."""
+    ids = random.Random(number).choices(range(500, len(tokenizer)), k=length)
+    options = {"logits_processor": [*first, Script([ids])], "max_new_tokens": length, **options}
+    return stream(model, tokenizer, options.pop("messages", user(f"Question {number}")), **options)

@@ -29,21 +29,21 @@ def steps(thinking):
 
 @pytest.mark.parametrize("drafts", [False, "always"])
 @pytest.mark.parametrize("thinking", [False, True])
-def test_a_history_sent_afresh_is_read_once(model, tokenizer, thinking, drafts):
+def test_a_history_sent_afresh_is_prefilled_once(model, tokenizer, thinking, drafts):
     cache, messages, total = PromptCache(model), user("Add the numbers. " * 10), 0
     for text in steps(thinking):
-        reply, read = turn(model, tokenizer, messages, cache, text, tools=[add], thinking=thinking, drafts=drafts)
+        reply, forwarded = turn(model, tokenizer, messages, cache, text, tools=[add], thinking=thinking, drafts=drafts)
         messages += [reply.to_message(), {"role": "tool", "content": "The sum of these two numbers is 3. " * 8}]
-        total += read
+        total += forwarded
     assert total <= (1.5 if drafts else 1.2) * (reply.prompt_tokens + reply.completion_tokens)
 
 
-def test_a_new_conversation_reads_only_what_is_new(model, tokenizer):
+def test_a_new_conversation_prefills_only_what_is_new(model, tokenizer):
     cache, tools = PromptCache(model), [tool(f"tool{n}", a={"type": "string"}) for n in range(20)]
-    reads = [turn(model, tokenizer, user(text), cache, tools=tools)[1] for text in ("Hi", "Oban?", "Hi", "Mull?")]
-    assert reads[0] > 500 and max(reads[1:]) < 20
+    lengths = [turn(model, tokenizer, user(text), cache, tools=tools)[1] for text in ("Hi", "Oban?", "Hi", "Mull?")]
+    assert lengths[0] > 500 and max(lengths[1:]) < 20
     cache.clear()
-    assert turn(model, tokenizer, user("Hi"), cache, tools=tools)[1] == reads[0]
+    assert turn(model, tokenizer, user("Hi"), cache, tools=tools)[1] == lengths[0]
 
 
 POSITION = 2 * 8 * 4  # bytes in a layer
@@ -65,11 +65,11 @@ def test_the_default_bound_is_a_share_of_the_free_memory(model, tokenizer, monke
     assert 300 * POSITION < held(cache) <= 1000 * POSITION
 
 
-def test_a_document_is_read_once_and_kept_once_whatever_follows_it(model, tokenizer):
+def test_a_document_is_prefilled_once_and_kept_once_whatever_follows_it(model, tokenizer):
     cache, document = PromptCache(model), "The ferry leaves at nine. " * 60
     questions = ("When does it leave on a Sunday in winter, and from which of the piers?", "Why?", "How?")
     (reply, first), *later = (turn(model, tokenizer, user(document + question), cache) for question in questions)
-    assert first > 500 and all(read < 20 for _, read in later)
+    assert first > 500 and all(forwarded < 20 for _, forwarded in later)
     assert held(cache) < 2 * POSITION * (reply.prompt_tokens + 40)
 
 
@@ -97,21 +97,21 @@ def test_between_messages_a_chat_holds_one_ordinary_cache(tokenizer, thinking):
     chat = Chat(model, tokenizer, tools=[add], thinking=thinking, logits_processor=[script], drafts=False)
     reply = chat.send("Add the numbers. " * 10)
     assert 0 < held(chat) <= POSITION * (reply.prompt_tokens + reply.completion_tokens + 5 * 64)
-    with counting_tokens(model) as reads:
+    with counting_tokens(model) as lengths:
         length = chat.send("Sure?").prompt_tokens
-    assert sum(reads) < (length - 100 if thinking else 25)
+    assert sum(lengths) < (length - 100 if thinking else 25)
     torch.testing.assert_close(model(torch.tensor([script.prompts[-1]])).logits[0, -1], script.scores[-1])
 
 
 def test_chats_may_share_a_cache_or_have_none(model, tokenizer):
-    def reads_of(cache):
+    def prefilled_with(cache):
         chat = Chat(model, tokenizer, system="Be brief. " * 30, prompt_cache=cache, max_new_tokens=1)
-        with counting_tokens(model) as reads:
+        with counting_tokens(model) as lengths:
             chat.send("Hi")
-        return sum(reads), held(chat)
+        return sum(lengths), held(chat)
 
     cache = PromptCache(model)
-    (first, _), (second, _), none = reads_of(cache), reads_of(cache), reads_of(False)
+    (first, _), (second, _), none = prefilled_with(cache), prefilled_with(cache), prefilled_with(False)
     assert second < 10 < first and none == (first, 0)
 
 
@@ -162,20 +162,20 @@ def test_media_are_told_apart_and_can_follow_what_is_kept(processor, attention):
     turn(model, processor, user([picture("red")]), cache)
     history = user([picture("blue")])
     for part in (picture("green"), sound, {"type": "text", "text": "And?"}, None):
-        reply, read = turn(model, processor, history, cache)
+        reply, forwarded = turn(model, processor, history, cache)
         history += [reply.to_message(), *user([part])]
-    assert read < 20
+    assert forwarded < 20
 
 
 def test_a_chat_encodes_a_picture_once(multimodal, processor):
     script, encoded = Turns(processor.tokenizer, *steps(False), "Yes."), []
     chat = Chat(multimodal, processor, tools=[add], logits_processor=[script], drafts=False)
     with (
-        counting_tokens(multimodal) as reads,
+        counting_tokens(multimodal) as lengths,
         multimodal.model.vision_tower.register_forward_hook(lambda *_: encoded.append(1)),
     ):
         reply = chat.send([picture("red"), {"type": "text", "text": "Add these up. " * 50}])
-        assert sum(reads) <= 1.2 * (reply.prompt_tokens + reply.completion_tokens)
+        assert sum(lengths) <= 1.2 * (reply.prompt_tokens + reply.completion_tokens)
         chat.send("Sure?")
     assert len(encoded) == 1
     inputs = build_prompt(processor, chat.messages[:-1], tools=[add])

@@ -60,9 +60,9 @@ def test_it_never_sees_a_rejected_token_and_saves_passes_on_a_kept_cache(model, 
     stream(model, tokenizer, QUESTION, prompt_cache=cache, drafts=False, max_new_tokens=1).reply  # noqa: B018
     steps = watched(drafter, script := Script([ids]), is_right=lambda position: position % 4)
     options = {"assistant_model": drafter, "prompt_cache": cache, "drafts": False, "logits_processor": [script]}
-    with counting_tokens(model) as reads:
+    with counting_tokens(model) as lengths:
         assert stream(model, tokenizer, QUESTION, **options).reply.content == PASSAGE.strip()
-    assert reads[0] == 1 and len(reads) < len(ids) / 2
+    assert lengths[0] == 1 and len(lengths) < len(ids) / 2
     whole = torch.cat([build_prompt(tokenizer, QUESTION)["input_ids"], torch.tensor([ids])], 1)
     true = model(whole, return_shared_kv_states=True).shared_kv_states
     for position, shared, _ in steps:

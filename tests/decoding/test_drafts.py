@@ -17,13 +17,13 @@ from gemma4_hf import Drafts, Gemma4Streamer, PromptCache, ToolCallLogitsProcess
 from gemma4_hf.core import internals
 from gemma4_hf.core.internals import CACHE_KEYWORD
 from gemma4_hf.decoding.drafts.costs import MeasuredCosts
-from gemma4_hf.decoding.drafts.proposer import Draft, DraftHistory
+from gemma4_hf.decoding.drafts.proposer import FILLER, Draft, DraftHistory
 from gemma4_hf.demo import add
 
 from ..models import SHARED_KV, Script, counting_tokens, multimodal_model, tiny_model
 from ..replay import real_turns, replay
 from ..support import encode, read_rows, shared, tool, user
-from .support import PASSAGE, witnessed
+from .support import EXPERTS, PASSAGE, witnessed
 
 
 def check_the_same(model, tokenizer, inputs, make_options=dict, **options):
@@ -132,19 +132,19 @@ def test_the_headline_line_and_the_other_options(toy, tokenizer):
 
 
 def drafted(model, tokenizer, turns):
-    """Tokens a pass, and tokens read over tokens written."""
-    written = passes = read = 0
+    """Tokens a pass, and tokens forwarded over tokens written."""
+    written = passes = forwarded = 0
     for prompt, text, tools, answer in turns:
         ids, script = torch.tensor([prompt]), encode(tokenizer, text)
         options = {"logits_processor": [Script([script])], "max_new_tokens": len(script)}
-        with counting_tokens(model) as reads:
+        with counting_tokens(model) as lengths:
             output = model.generate(ids, custom_generate=Drafts(tokenizer, tools, answer, adaptive=False), **options)
-        written, passes, read = (
+        written, passes, forwarded = (
             written + output.shape[1] - len(prompt),
-            passes + len(reads),
-            read + sum(reads) - len(prompt) + 1,
+            passes + len(lengths),
+            forwarded + sum(lengths) - len(prompt) + 1,
         )
-    return written / passes, read / written
+    return written / passes, forwarded / written
 
 
 def prompt_of(tokenizer, messages, tools=None):
@@ -165,9 +165,9 @@ def test_earlier_turns_are_drafted_from_until_they_are_cleared(model, tokenizer,
 
     def passes(question):
         script = Script([encode(tokenizer, PASSAGE)])
-        with counting_tokens(model) as reads:
+        with counting_tokens(model) as lengths:
             assert stream(model, tokenizer, user(question), logits_processor=[script], **options).reply.content
-        return len(reads)
+        return len(lengths)
 
     first, second = passes("When?"), passes("And tomorrow?")
     kept.clear()
@@ -188,19 +188,20 @@ def test_no_draft_rides_on_a_cold_prompt_where_layers_share_their_states(tokeniz
     assert kept[0] == 1
 
 
-def test_only_decoding_uses_the_kernel_for_decoding(tokenizer, inputs):
-    model, inside = tiny_model(len(tokenizer)), []
+@pytest.mark.parametrize("experts", [EXPERTS, {}])
+def test_only_decoding_with_experts_switches_their_kernel(tokenizer, inputs, experts):
+    model, inside = tiny_model(len(tokenizer), **experts), []
 
     @contextmanager
     def switch():
-        before = len(reads)
+        before = len(lengths)
         yield
-        inside.extend(range(before, len(reads)))
+        inside.extend(range(before, len(lengths)))
 
     model._optimize_model_for_decode = switch
-    with counting_tokens(model) as reads:
+    with counting_tokens(model) as lengths:
         model.generate(**inputs, custom_generate=Drafts(tokenizer), max_new_tokens=6, min_new_tokens=6)
-    assert inside == list(range(1, len(reads))) != []
+    assert len(lengths) > 1 and inside == (list(range(1, len(lengths))) if experts else [])
 
 
 @pytest.mark.parametrize("options", [{}, {"drafts": False}, {"num_return_sequences": 2}, {"use_cache": False}])
@@ -233,8 +234,8 @@ def test_a_rewritten_file_is_copied_in_long_blocks(real_model, real_tokenizer):
         tools,
         None,
     )
-    per_pass, read = drafted(real_model, real_tokenizer, [turn])
-    assert per_pass >= 25 and read <= 1.3
+    per_pass, forwarded = drafted(real_model, real_tokenizer, [turn])
+    assert per_pass >= 25 and forwarded <= 1.3
 
 
 def test_an_answer_is_drafted_from_its_schema(real_model, real_tokenizer):
@@ -303,3 +304,12 @@ def test_steps_run_in_inference_mode_but_nobody_gets_its_tensors(tokenizer, monk
     model.model.norm.register_forward_hook(lambda _, __, hidden: seen.append(hidden.is_inference()))
     model.generate(**inputs, **options, custom_generate=Drafts(tokenizer))
     assert len(seen) > 1 and not any(seen)
+
+
+@pytest.mark.parametrize(("pair_seconds", "count"), [(0.8, 1), (0.98, 0), (1.1, 0)])
+def test_a_token_is_added_where_two_cost_less_than_one(pair_seconds, count):
+    costs = MeasuredCosts()
+    for drafted in (0, 0, 1, 1):
+        costs.record(1, drafted, pair_seconds if drafted else 1)
+    assert costs.worth_checking(FILLER, room=99, batch_size=1)[1] == count
+    assert min(costs.extras(1)[1:]) >= 0  # longer blocks were not measured

@@ -11,19 +11,18 @@ from transformers.utils import is_torchvision_available
 
 from gemma4_hf import Chat, Drafts, PromptCache, build_prompt, stream
 from gemma4_hf.core.internals import MASKS_PICTURES_AFTER_CACHE
-from gemma4_hf.decoding import stock_loop
 
 from ..models import SHARED_KV, Turns, counting_tokens, multimodal_model, tiny_model
 from ..support import user
-from .support import PASSAGE, Witness, held, picture, turn
+from .support import PASSAGE, Witness, picture, turn
 
 
 @pytest.mark.parametrize("drafts", [True, False])
-def test_a_long_prompt_is_read_in_chunks(tokenizer, drafts):
+def test_a_long_prompt_is_prefilled_in_chunks(tokenizer, drafts):
     model, script = tiny_model(len(tokenizer), **SHARED_KV), Turns(tokenizer, "So.")
-    with counting_tokens(model) as reads:
+    with counting_tokens(model) as lengths:
         stream(model, tokenizer, user("x y " * 2500), logits_processor=[script], drafts=drafts).reply  # noqa: B018
-    assert max(reads) == 4096 < len(script.prompts[0])
+    assert max(lengths) == 512 < len(script.prompts[0])
     with torch.no_grad():
         torch.testing.assert_close(
             model(torch.tensor(script.prompts), logits_to_keep=1).logits[0, -1], script.scores[0]
@@ -32,9 +31,9 @@ def test_a_long_prompt_is_read_in_chunks(tokenizer, drafts):
 
 def first_scores(model, inputs, **options):
     witness = Witness()
-    with counting_tokens(model) as reads:
+    with counting_tokens(model) as lengths:
         model.generate(**inputs, logits_processor=[witness.process], max_new_tokens=3, **options)
-    return witness.scores, reads
+    return witness.scores, lengths
 
 
 @pytest.mark.parametrize("attention", [None, "vision"])
@@ -44,12 +43,12 @@ def test_media_in_chunks_give_the_logits_of_one_pass(processor, attention):
     messages = user([text, picture("red"), text, sound, picture("blue"), text])
     inputs = build_prompt(processor, messages)
     whole, _ = first_scores(model, inputs)
-    chunks, reads = first_scores(model, inputs, custom_generate=Drafts(processor), prefill_chunk_size=70)
+    chunks, lengths = first_scores(model, inputs, custom_generate=Drafts(processor), prefill_chunk_size=70)
     torch.testing.assert_close(chunks, whole)
     script = Turns(processor.tokenizer, "So.")
     stream(model, processor, messages, logits_processor=[script], prefill_chunk_size=30).reply  # noqa: B018
     torch.testing.assert_close(script.scores[0], whole[0][0])
-    assert max(reads) <= 70 or (attention and not MASKS_PICTURES_AFTER_CACHE)
+    assert max(lengths) <= 70 or (attention and not MASKS_PICTURES_AFTER_CACHE)
 
 
 @pytest.mark.skipif(not is_torchvision_available(), reason="the video processor needs torchvision")
@@ -61,15 +60,14 @@ def test_a_video_after_a_chunk_of_text(processor):
     torch.testing.assert_close(chunks, first_scores(model, inputs)[0])
 
 
-def test_a_batch_is_read_in_chunks_too(tokenizer, monkeypatch):
-    monkeypatch.setattr(stock_loop, "CHUNK", 24)
+def test_a_batch_is_prefilled_in_chunks_too(tokenizer):
     model = tiny_model(len(tokenizer), **SHARED_KV)
-    inputs = tokenizer([PASSAGE * 2, PASSAGE], padding=True, return_tensors="pt")
-    (whole, _), (chunks, reads) = (
+    inputs = tokenizer([PASSAGE * 24, PASSAGE], padding=True, return_tensors="pt")
+    (whole, _), (chunks, lengths) = (
         first_scores(model, inputs, custom_generate=one) for one in (None, Drafts(tokenizer))
     )
     torch.testing.assert_close(chunks, whole)
-    assert max(reads) == 24
+    assert max(lengths) == 512
 
 
 def failing(model, fails):
@@ -93,11 +91,11 @@ def no_collector():
     gc.enable()
 
 
-def test_out_of_memory_drops_the_cache_and_tries_once_more(tokenizer, no_collector):
+def test_where_no_chunk_is_smaller_a_shared_cache_is_emptied_for_one_more_try(tokenizer, no_collector):
     cache = PromptCache(model := tiny_model(len(tokenizer)))
     turn(model, tokenizer, user(PASSAGE), cache)
     tensors, seen = failing(model, lambda number: number == 1), []
-    model.register_forward_hook(lambda *_: seen.append((held(cache), tensors[0]())))
+    model.register_forward_hook(lambda *_: seen.append((len(cache._runs()), tensors[0]())))
     reply = stream(model, tokenizer, user("Hi"), prompt_cache=cache, logits_processor=[Turns(tokenizer, "So.")]).reply
     assert (reply.content, seen[0]) == ("So.", (0, None))
 

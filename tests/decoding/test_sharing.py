@@ -2,66 +2,26 @@
 
 import random
 import threading
-import time
-from concurrent.futures import Future, ThreadPoolExecutor
 
 import pytest
 import torch
 
-from gemma4_hf import Drafts, PromptCache, build_prompt, stream
+from gemma4_hf import Drafts, PromptCache
 from gemma4_hf.decoding.batching.batcher import Batcher
 
-from ..models import SHARED_KV, Script, counting_tokens, tiny_model
-from ..support import encode, user
-from .support import PASSAGE, Witness
-
-DEADLINE = 120  # seconds, past which it is a deadlock
-
-
-def at_once(work, count):
-    """On daemon threads, so that a deadlock fails the test and doesn't hang the run."""
-    futures = [Future() for _ in range(count)]
-
-    def run(number):
-        try:
-            futures[number].set_result(work(number))
-        except BaseException as error:
-            futures[number].set_exception(error)
-
-    for number in range(count):
-        threading.Thread(target=run, args=(number,), daemon=True).start()
-    return [future.result(DEADLINE) for future in futures]
-
-
-class Start:
-    """Holds each turn at its first token until all have come that far."""
-
-    def __init__(self, count):
-        self.barrier, self.seen = threading.Barrier(count), set()
-
-    def __call__(self, input_ids, scores):
-        if threading.get_ident() not in self.seen:
-            self.seen.add(threading.get_ident())
-            self.barrier.wait(DEADLINE)
-        return scores
-
-
-def scores_of(model, tokenizer, number, *first, **options):
-    witness, text = Witness(), PASSAGE[number:] * 2
-    inputs = build_prompt(tokenizer, user(PASSAGE[: 12 * number]))
-    processors = [*first, witness.process, Script([encode(tokenizer, text)])]
-    model.generate(**inputs, logits_processor=processors, max_new_tokens=40 + 5 * number, **options)
-    return witness.scores
+from ..models import SHARED_KV, counting_tokens, tiny_model
+from ..support import user
+from .support import DEADLINE, PASSAGE, Start, Witness, at_once, noise, scores_of
 
 
 def test_each_turn_gets_the_logits_that_it_would_get_alone(layout, tokenizer):
     alone, start = [scores_of(layout, tokenizer, number) for number in range(4)], Start(4)
-    with counting_tokens(layout) as reads:
+    with counting_tokens(layout) as lengths:
         shared = at_once(
             lambda number: scores_of(layout, tokenizer, number, start, custom_generate=Drafts(tokenizer)), 4
         )
     torch.testing.assert_close(shared, alone, atol=1e-5, rtol=1e-4)
-    assert len(reads) < 0.6 * sum(map(len, alone))
+    assert len(lengths) < 0.6 * sum(map(len, alone))
 
 
 @pytest.fixture
@@ -69,18 +29,11 @@ def model(tokenizer):
     return tiny_model(len(tokenizer), **SHARED_KV)
 
 
-def noise(model, tokenizer, number, *first, length=60, **options):
-    """A turn that can't be drafted."""
-    ids = random.Random(number).choices(range(500, len(tokenizer)), k=length)
-    options = {"logits_processor": [*first, Script([ids])], "max_new_tokens": length, **options}
-    return stream(model, tokenizer, options.pop("messages", user(f"Question {number}")), **options)
-
-
 def test_eight_turns_take_few_more_passes_than_one(model, tokenizer):
     start = Start(8)
-    with counting_tokens(model) as reads:
+    with counting_tokens(model) as lengths:
         replies = at_once(lambda number: noise(model, tokenizer, number, start).reply, 8)
-    assert [reply.completion_tokens for reply in replies] == [60] * 8 and len(reads) <= 110
+    assert [reply.completion_tokens for reply in replies] == [60] * 8 and len(lengths) <= 110
 
 
 @pytest.mark.parametrize("way", ["always", False, "modes"])
@@ -91,9 +44,9 @@ def test_turns_that_must_not_share(model, tokenizer, way):
         with torch.inference_mode(way == "modes" and bool(number)):
             return noise(model, tokenizer, number, start, length=20, drafts=way == "modes" or way).reply
 
-    with counting_tokens(model) as reads:
+    with counting_tokens(model) as lengths:
         at_once(work, 2)
-    assert len(reads) == 40
+    assert len(lengths) == 40
 
 
 def test_a_blocked_turn_holds_up_nobody(model, tokenizer):
@@ -128,15 +81,15 @@ def test_the_turns_of_a_shared_pass_that_fails_try_again_alone(model, tokenizer)
     assert failures
 
 
-def test_a_long_prompt_is_read_between_the_steps_of_the_others(model, tokenizer):
-    with counting_tokens(model) as reads, noise(model, tokenizer, 0, length=400, stop_loops=False) as running:
+def test_a_long_prompt_is_prefilled_between_the_steps_of_the_others(model, tokenizer):
+    with counting_tokens(model) as lengths, noise(model, tokenizer, 0, length=400, stop_loops=False) as running:
         next(running)
         noise(model, tokenizer, 1, length=1, messages=user("x y " * 2000)).reply  # noqa: B018
-    chunks = [index for index, count in enumerate(reads) if count > 200]
-    assert max(reads) <= 1024 and len(chunks) < chunks[-1] - chunks[0] + 1
+    chunks = [index for index, count in enumerate(lengths) if count > 200]
+    assert max(lengths) <= 1024 and len(chunks) < chunks[-1] - chunks[0] + 1
 
 
-def test_turns_that_arrive_together_read_their_system_prompt_once(model, tokenizer):
+def test_turns_that_arrive_together_prefill_their_system_prompt_once(model, tokenizer):
     cache, system = PromptCache(model), {"role": "system", "content": "Be brief. " * 300}
 
     def work(number):
@@ -144,13 +97,13 @@ def test_turns_that_arrive_together_read_their_system_prompt_once(model, tokeniz
             model, tokenizer, number, length=2, messages=[system, *user(str(number))], prompt_cache=cache
         ).reply
 
-    with counting_tokens(model) as reads:
+    with counting_tokens(model) as lengths:
         replies = at_once(work, 8)
-    assert sum(reads) < 1.2 * replies[0].prompt_tokens
+    assert sum(lengths) < 1.2 * replies[0].prompt_tokens
 
 
 def test_turns_that_start_fail_and_are_cancelled_at_random(model, tokenizer):
-    cache = PromptCache(model, max_bytes=30_000)
+    cache, other = PromptCache(model, max_bytes=30_000), tiny_model(len(tokenizer))
 
     def one(number, rng, **options):
         fate, when = rng.choice(["end", "end", "fail", "cancel", "dawdle"]), rng.randrange(1, 15)
@@ -159,7 +112,8 @@ def test_turns_that_start_fail_and_are_cancelled_at_random(model, tokenizer):
         def disturb(input_ids, scores):
             if fate == "fail" and len(witness.scores) == when:
                 raise ZeroDivisionError
-            time.sleep(0.02 * (fate == "dawdle" and len(witness.scores) % when == 0))
+            if fate == "dawdle" and len(witness.scores) % when == 0:  # long enough to miss a pass
+                noise(other, tokenizer, number, length=2).reply  # noqa: B018
             return scores
 
         events = noise(model, tokenizer, number, disturb, witness.process, length=20, messages=messages, **options)
@@ -178,23 +132,26 @@ def test_turns_that_start_fail_and_are_cancelled_at_random(model, tokenizer):
     torch.testing.assert_close(shared, [several(worker, drafts=False) for worker in range(8)], atol=1e-5, rtol=1e-4)
 
 
-def test_a_turn_that_comes_during_a_pass_joins_the_others_and_does_not_alternate_with_them():
-    sizes, is_running = [], threading.Event()
+def test_a_turn_that_comes_during_a_pass_joins_the_others_and_does_not_alternate_with_them(patient):
+    sizes, is_running, has_come = [], threading.Event(), threading.Event()
+
+    class Watched(Batcher):
+        def _arrive(self, slot, step):
+            super()._arrive(slot, step)
+            if is_running.is_set():
+                has_come.set()
 
     def run(steps):
-        is_running.set()
         sizes.append(len(steps))
-        time.sleep(0.1)
+        is_running.set()
+        assert has_come.wait(DEADLINE)
         return steps
 
     def take_steps(is_late):
-        assert not is_late or is_running.wait(10)
+        assert not is_late or is_running.wait(DEADLINE)
         with batcher.slot() as slot:
-            for number in range(1, 9):
-                yield batcher.together(slot, number)
-                time.sleep(0.005)  # in its hooks
+            return [batcher.together(slot, number) for number in range(1, 9)]
 
-    batcher = Batcher(run)
-    with ThreadPoolExecutor(2) as pool:
-        assert list(pool.map(list, map(take_steps, [False, True]))) == [list(range(1, 9))] * 2
-    assert sizes.count(2) >= 5
+    batcher = Watched(run, pytest.fail)
+    assert at_once(take_steps, 2) == [list(range(1, 9))] * 2
+    assert sizes == [1, *[2] * 7, 1]
