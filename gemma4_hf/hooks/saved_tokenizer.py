@@ -20,18 +20,25 @@ from transformers import PreTrainedTokenizerBase
 from transformers.utils.hub import cached_file
 
 from ..core.internals import generate_local
+from ..core.threads import ForkSafeLock
 from ..core.types import Model
 from ..parsing.vocabulary import Vocabulary, vocabulary_of
 
 _FILE = "tokenizer.json"
 _PASS_ONE = "Pass one: Gemma4Streamer(tokenizer)."
 _searched: WeakKeyDictionary[Any, Vocabulary] = WeakKeyDictionary()
+_searching = ForkSafeLock()
 
 
 def saved_vocabulary() -> Vocabulary:
     model = generate_local("self")
     if model is None:
         raise ValueError(f"No model is generating, so the streamer can't find its tokenizer. {_PASS_ONE}")
+    with _searching:
+        return _vocabulary_for(model)
+
+
+def _vocabulary_for(model: Model) -> Vocabulary:
     name = str(model.name_or_path or "")
     if name and Path(name, _FILE).is_file() and not hasattr(model, "peft_config"):
         return _from_file(Path(name, _FILE))

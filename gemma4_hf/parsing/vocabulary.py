@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, Protocol, SupportsIndex, TypeAlias
 from weakref import WeakKeyDictionary
 
+from ..core.threads import ForkSafeLock
 from ..core.types import Tokenizer
 from .markers import CALL, CALL_END, DELIMITER, MARKERS, RESPONSE, THOUGHT, THOUGHT_END, TURN, TURN_END
 
@@ -72,6 +73,7 @@ class Vocabulary(dict[int, str | bytes]):
 
 
 _vocabularies: WeakKeyDictionary[object, Vocabulary] = WeakKeyDictionary()
+_making = ForkSafeLock()
 
 
 def text_tokenizer(tokenizer: Tokenizer) -> Any:
@@ -87,10 +89,11 @@ def text_tokenizer(tokenizer: Tokenizer) -> Any:
 
 def vocabulary_of(tokenizer: Tokenizer) -> Vocabulary:
     tokenizer = text_tokenizer(tokenizer)
-    if tokenizer not in _vocabularies:
-        source = tokenizer.name_or_path or type(tokenizer).__name__
-        _vocabularies[tokenizer] = Vocabulary(tokenizer.backend_tokenizer.id_to_token, source, tokenizer.vocab_size)
-    return _vocabularies[tokenizer]
+    with _making:
+        if tokenizer not in _vocabularies:
+            source = tokenizer.name_or_path or type(tokenizer).__name__
+            _vocabularies[tokenizer] = Vocabulary(tokenizer.backend_tokenizer.id_to_token, source, tokenizer.vocab_size)
+        return _vocabularies[tokenizer]
 
 
 class IdDecoder:

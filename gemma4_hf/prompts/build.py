@@ -7,6 +7,7 @@ from transformers import BatchEncoding, BatchFeature
 
 from ..core.json_values import unseen
 from ..core.log import log_once
+from ..core.threads import ForkSafeLock
 from ..core.types import Kwargs, Message, Messages, Tokenizer
 from ..parsing.markers import CALL, LABEL, RESPONSE_END, THINK, THOUGHT, THOUGHT_END, TOOL, TURN, TURN_END
 from ..parsing.vocabulary import text_tokenizer, vocabulary_of
@@ -27,6 +28,7 @@ from .parts import Part
 
 _MODEL_HEADER = f"{TURN}model\n"
 _OPEN_THOUGHT = f"{THOUGHT}{LABEL}\n"
+_rendering = ForkSafeLock()  # or threads that start together would each compile the template
 
 
 def build_prompt(
@@ -87,7 +89,8 @@ def encode_chat(
         tokenize=False,
         **(template_options or {}),
     )
-    text: str = render()
+    with _rendering:
+        text: str = render()
     if render.keywords["tools"] and TOOL not in text and text == render(tools=None):
         raise ValueError(
             "This chat template has no place for tools, so the model would never see them. "

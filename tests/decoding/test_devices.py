@@ -1,15 +1,21 @@
 """Decoding on CUDA or MPS where there is one, and otherwise on a pretended GPU. And one thing at a time."""
 
+import sys
 import threading
+from collections import Counter
+from functools import partial
 
+import jinja2
 import pytest
 import torch
-from transformers import pipeline
+from transformers import AutoTokenizer, pipeline
 
 from gemma4_hf import Chat, Drafts, Gemma4Pipeline, PromptCache, build_prompt, stream
 from gemma4_hf.core import model_lock
 from gemma4_hf.core.model_lock import lock_of
-from gemma4_hf.demo import add
+from gemma4_hf.demo import CHECKPOINT, add
+from gemma4_hf.grammar.engine import Engine
+from gemma4_hf.parsing.vocabulary import Vocabulary
 
 from ..models import SHARED_KV, Turns, counting_tokens, drafter_for, offloaded, tiny_model
 from ..pretended_devices import KIND, GpuTensor
@@ -139,6 +145,27 @@ def test_an_offloaded_model_runs_one_pass_at_a_time(tokenizer, tmp_path, options
         return witness.scores
 
     torch.testing.assert_close(at_once(scores, 8), [scores(number) for number in range(8)], **CLOSE)
+
+
+def test_turns_that_start_together_set_each_thing_up_once(make, monkeypatch, request):
+    model, made, barrier = make(), [], threading.Barrier(8)
+    tokenizer = AutoTokenizer.from_pretrained(CHECKPOINT)
+    tokenizer.chat_template += "{# which nobody has compiled #}"
+
+    def count(kind, name):
+        method = getattr(kind, name)
+        monkeypatch.setattr(kind, name, lambda *given, **named: made.append(kind) or method(*given, **named))
+
+    def work(number):
+        barrier.wait()
+        return noise(model, tokenizer, number, length=2, tools=[add], constrain=True).reply
+
+    for pair in ((Vocabulary, "__init__"), (jinja2.Environment, "from_string"), (Engine, "__init__")):
+        count(*pair)
+    request.addfinalizer(partial(sys.setswitchinterval, sys.getswitchinterval()))
+    sys.setswitchinterval(1e-5)
+    at_once(work, 8)
+    assert Counter(made) == {Vocabulary: 1, jinja2.Environment: 1, Engine: 1}
 
 
 def test_elsewhere_no_turn_waits_for_a_lock(make, tokenizer):
