@@ -24,13 +24,13 @@ class Paged(MCPServer):
 server = Paged(os.environ.get("SERVER_NAME", "sums"), log_level="CRITICAL")
 
 
-@server.tool()
+@server.tool(annotations=ToolAnnotations(readOnlyHint=True))
 def add(a: int, b: int) -> int:
     """Add two numbers."""
     return a + b
 
 
-@server.tool(structured_output=False, annotations=ToolAnnotations(readOnlyHint=True))
+@server.tool(structured_output=False)
 def words():
     return ["one", "two"]
 

@@ -42,7 +42,7 @@ def check_gone(process):
 def test_results_and_failures_reach_the_model(request, model, tokenizer, transport):
     with mcp_tools(SERVER if transport == "stdio" else request.getfixturevalue("url"), timeout=3) as tools:
         assert len(tools) == 7
-        assert [tool.name for tool in tools if tool.annotations.get("readOnlyHint")] == ["words"]
+        assert [tool.name for tool in tools if tool.annotations.get("readOnlyHint")] == ["add"]
         calls = ["add{a:1,b:2}", "words{}", "picture{}", "fail{}", "hang{}", "add{a:2,b:2}", "die{}", "words{}"]
         chat = chat_that_calls(model, tokenizer, tools, *calls)
         assert chat.send("Hi").content == "Done."
