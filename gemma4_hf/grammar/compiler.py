@@ -25,7 +25,7 @@ from ..tools.schemas import (
 )
 from ..tools.tool import Tool
 from . import numbers, patterns
-from .unenforced import one_of_overlaps, unenforced_keywords
+from .unenforced import beside_enum, one_of_overlaps, unenforced_keywords
 
 # Forcing would impose one tokenisation of fixed text, which need not be the model's own.
 _HEADER = '%llguidance {"no_forcing": true}'
@@ -159,7 +159,7 @@ class _Compiler:
         self.unenforced.update(unenforced_keywords(branch, kind))
         try:
             if "enum" in branch:
-                self.unenforced.update(keywords.beside_enum(branch))
+                self.unenforced.update(beside_enum(branch))
                 return " | ".join(map(self._constant, branch["enum"]))
             if kind in ("number", "integer"):
                 return self._number(branch, kind)
