@@ -1,17 +1,16 @@
 """From the rows of a batch file to replies, several at a time. A row that fails becomes the text of its error."""
 
 import json
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch.nn.functional import pad
 
 from ..core import internals
-from ..core.errors import first_line
+from ..core.errors import UserError, first_line
 from ..core.log import log_once
 from ..core.models import to_model
-from ..core.types import Kwargs, Model, Tokenizer
+from ..core.types import Json, Kwargs, Model, Tokenizer
 from ..decoding import media, memory
 from ..files.records import Record
 from ..generation.call import GenerateCall
@@ -20,6 +19,7 @@ from ..generation.options import SAMPLING, Options, with_sampling
 from ..hooks.tool_calls import GrammarTooComplex
 from ..parsing.markers import PAD
 from ..parsing.reply import Reply
+from ..tools.tool import read_tools
 from .input import read_row
 
 _SEEDS_APART = 1_000_003
@@ -41,13 +41,23 @@ def generate_replies(generation: Generation, prompts: Sequence[Kwargs], seeds: S
     return [call.read_reply(ids, row) for row, ids in enumerate(internals.sequences_of(output).cpu())]
 
 
+def check_options(options: Kwargs) -> None:
+    """Before any row, so that one mistake isn't reported as the failure of each."""
+    try:
+        Options.read(options if options.get("tools") else {**options, "tool_choice": "auto"})  # rows may bring tools
+    except ValueError as error:
+        raise UserError(str(error)) from None
+
+
 class Answerer:
-    def __init__(self, model: Model, tokenizer: Tokenizer, options: Mapping[str, Any]) -> None:
+    def __init__(self, model: Model, tokenizer: Tokenizer, options: Kwargs) -> None:
         self._model = model
         self._tokenizer = tokenizer
-        self._seed = options.get("seed")
+        self.seed: int | None = options.get("seed")
         self._system = options.get("system")
+        self._tools = read_tools(options.get("tools"))
         others = {name: value for name, value in options.items() if name not in (*SAMPLING, "seed", "system")}
+        others["tools"] = self._tools
         self._options = with_sampling(others, {name: options.get(name) for name in SAMPLING})
 
     def answer(self, records: list[Record]) -> list[Reply | str]:
@@ -57,8 +67,8 @@ class Answerer:
         groups: dict[Generation, dict[int, Kwargs]] = {}
         for index, record in enumerate(records):
             try:
-                messages, own_tools = read_row(record, self._system)
-                if (key := json.dumps(own_tools)) not in generations:
+                messages, own_tools = read_row(record, self._system, self._tools)
+                if (key := json.dumps(own_tools, default=repr)) not in generations:
                     generations[key] = self._generation(own_tools)
                 prompt = generations[key].prompt(messages)
                 groups.setdefault(generations[key], {})[index] = prompt
@@ -69,13 +79,13 @@ class Answerer:
             outcomes.update(zip(prompts, self._generate(generation, rows), strict=True))
         return [outcomes[index] for index in range(len(records))]
 
-    def _generation(self, own_tools: Any) -> Generation:
+    def _generation(self, own_tools: Json) -> Generation:
         given = self._options if own_tools is None else {**self._options, "tools": own_tools}
         return Generation(self._model, self._tokenizer, Options.read(given))
 
     def _generate(self, generation: Generation, rows: list[tuple[int, Kwargs]]) -> list[Reply | str]:
         # Each line has a seed of its own, so that neither its neighbours nor a resumed run change it.
-        seeds = [] if self._seed is None else [self._seed * _SEEDS_APART + line for line, _ in rows]
+        seeds = [] if self.seed is None else [self.seed * _SEEDS_APART + line for line, _ in rows]
         try:
             return [*generate_replies(generation, [prompt for _, prompt in rows], seeds)]
         except RuntimeError as error:

@@ -4,16 +4,16 @@ import json
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..core.errors import UserError, first_line
 from ..core.types import Json
 from ..display.text import report
-from ..files.padding import unpadded_calls, unpadded_tools
+from ..files.padding import unpadded_messages, unpadded_tools
 from ..files.records import Record
 from ..files.row_file import RowFile
 from ..prompts.history import read_history
-from ..tools.tool import read_tools
+from ..tools.tool import Tool, read_tools
 
 
 class Survey(NamedTuple):
@@ -22,15 +22,22 @@ class Survey(NamedTuple):
     flawed: set[int]  # the rows that have been reported
 
 
-def survey(source: RowFile, target: Path) -> Survey:
-    path = source.path
-    assert path
+def check_paths(path: Path, target: Path) -> None:
     if path.exists() and not path.is_file():
-        raise UserError(f"{path} isn't a regular file. A batch reads its input twice, so save it to one first.")
+        raise UserError(f"{path} isn't a regular file. A run reads its input twice, so save it to one first.")
     if path.exists() and target.exists() and target.samefile(path):
         raise UserError(f"The output would replace the input, {path}. Choose another file.")
+
+
+def is_first_process() -> bool:
+    """Under a launcher, and before torch is there to ask."""
+    return os.environ.get("RANK", "0") == "0"
+
+
+def survey(file: RowFile) -> Survey:
+    path = file.path
     rows, columns, flaws = 0, dict[str, None](), dict[int, str]()
-    for rows, record in enumerate(source, 1):
+    for rows, record in enumerate(file, 1):
         columns |= dict.fromkeys(record.cells)
         if flaw := _flaw_of(record):
             flaws[rows - 1] = f"{record.line}: {flaw}"
@@ -38,7 +45,7 @@ def survey(source: RowFile, target: Path) -> Survey:
         raise UserError(f'{path} has no rows. Write a prompt, or an object like {{"prompt": "Hello"}}, on each line.')
     if len(flaws) == rows:
         raise UserError(f"No row of {path} can be read. Line {flaws[0]}")
-    for flaw in flaws.values() if os.environ.get("RANK", "0") == "0" else ():
+    for flaw in flaws.values() if is_first_process() else ():
         report(f"{path}, line {flaw}")
     return Survey(rows, list(columns), set(flaws))
 
@@ -52,8 +59,8 @@ def _flaw_of(record: Record) -> str | None:
     return None
 
 
-def read_row(record: Record, system: str | None) -> tuple[Any, Any]:
-    """Its messages and its own tools. `system` is for a row that has no system prompt of its own."""
+def read_row(record: Record, system: str | None, shared_tools: list[Tool] | None = None) -> tuple[Json, Json]:
+    """Its messages and its own tools. `system` and `shared_tools` are for a row that has none of its own."""
     if record.error:
         raise ValueError(record.error)
     row = {"prompt": record.value} if isinstance(record.value, str) else record.value
@@ -65,10 +72,12 @@ def read_row(record: Record, system: str | None) -> tuple[Any, Any]:
     if system := row.get("system") or (None if has_system else system):
         messages = [{"role": "system", "content": system}, *messages]
     tools = unpadded_tools(row.get("tools"))
-    return (unpadded_calls(messages, read_tools(tools)) if record.is_padded else messages), tools
+    if record.padded & {"messages", "prompt"}:
+        messages = unpadded_messages(messages, shared_tools if tools is None else read_tools(tools))
+    return messages, tools
 
 
-def _as_messages(prompt: str | list[Any]) -> Any:
+def _as_messages(prompt: str | list[Json]) -> Json:
     """trl keeps a conversation under `prompt`, and in a table that is JSON text."""
     with suppress(ValueError, RecursionError):
         listed = json.loads(prompt) if isinstance(prompt, str) and prompt.startswith("[") else prompt

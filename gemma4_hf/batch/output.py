@@ -3,16 +3,18 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
-from dataclasses import asdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 from transformers.utils.chat_template_utils import get_json_schema
 
 from ..core.errors import UserError
-from ..files.records import Record
+from ..core.types import Json, JsonObject, Kwargs
+from ..files.padding import unpadded
+from ..files.records import Record, json_line
+from ..files.tables import HOLD_JSON
 from ..generation.options import DEFAULTS
 from ..parsing.reply import Reply
 from ..tools.tool import Tool
@@ -24,7 +26,7 @@ _FIRST_OPTIONS = ("thinking", "thinking_budget", "tool_choice", "max_new_tokens"
 _ADVICE = "Choose another file, or pass --overwrite."
 
 
-def identities(model: str, options: Mapping[str, Any]) -> list[Any]:
+def identities(model: str, options: Kwargs) -> list[Json]:
     """What a stored fingerprint may cover: this run's settings, or those as an earlier release described them."""
     tools = options["tools"] or ()
     described = [[tool.name, tool.description, tool.parameters] for tool in tools]
@@ -33,34 +35,45 @@ def identities(model: str, options: Mapping[str, Any]) -> list[Any]:
     return [_identity(model, one, some) for one in variants for some in (described, [*map(_as_first_described, tools)])]
 
 
-def _as_first_described(tool: Tool) -> list[Any]:
+def _as_first_described(tool: Tool) -> list[Json]:
     with suppress(Exception):  # what it refuses was in no such run
         schema = get_json_schema(tool.function)["function"]  # type: ignore[arg-type]
         return [schema["name"], schema["description"], schema["parameters"]]
     return [tool.name, tool.description, tool.parameters]
 
 
-def _identity(model: str, options: Mapping[str, Any], tools: list[Any]) -> list[Any]:
+def _identity(model: str, options: Kwargs, tools: list[Json]) -> list[Json]:
     """If this changes for the same options, old runs can't resume."""
     others = options.keys() - {"tools", *_FIRST_OPTIONS}
     changed = {name: options[name] for name in others if options[name] != DEFAULTS.get(name)}
     return [model.rstrip("/"), tools, *(options[name] for name in _FIRST_OPTIONS), *([changed] if changed else [])]
 
 
-def fingerprint(value: Any, settings: Any) -> str:
+def fingerprint(value: Json, settings: Json) -> str:
     """Ties a row of output to its input, and to the options that shaped it."""
     return hashlib.sha256(json.dumps([value, settings], sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
-def fingerprints(record: Record, known: list[Any]) -> set[str]:
-    """What any release may have stored for this row. Earlier ones left out a system column, or couldn't read a row."""
+def fingerprints(record: Record, known: list[Json]) -> set[str]:
+    """What any release may have stored for this row.
+
+    Earlier ones left out a system column, dropped every null of a Parquet file, or couldn't read a row.
+    """
     values = [record.value, None]
     if isinstance(record.value, dict):
-        values.append({name: value for name, value in record.value.items() if name != "system"})
+        nested = record.padded.intersection(HOLD_JSON)
+        earlier = {name: unpadded(value) if name in nested else value for name, value in record.value.items()}
+        values += [earlier, {name: value for name, value in earlier.items() if name != "system"}]
     return {fingerprint(value, settings) for value in values for settings in known}
 
 
-def output_row(index: int, record: Record, settings: Any, outcome: Reply | str) -> dict[str, Any]:
+def with_seeded_ids(reply: Reply, seed: int, index: int) -> Reply:
+    """Call ids that follow from the seed and the row's place, in place of random ones."""
+    ids = (hashlib.sha256(f"{seed} {index} {place}".encode()).hexdigest() for place in range(len(reply.tool_calls)))
+    return replace(reply, tool_calls=[replace(call, id=f"call_{next(ids)[:24]}") for call in reply.tool_calls])
+
+
+def output_row(index: int, record: Record, settings: Json, outcome: Reply | str) -> JsonObject:
     """Every field has one type and is never null, or `datasets` would infer a schema that later rows break."""
     reply = outcome if isinstance(outcome, Reply) else Reply()
     row_id = record.value.get("id") if isinstance(record.value, dict) else None
@@ -82,8 +95,10 @@ def output_row(index: int, record: Record, settings: Any, outcome: Reply | str) 
 
 
 class OutputFile:
-    def __init__(self, path: Path, columns: list[str], overwrite: bool) -> None:
-        self._path = path
+    """`columns` are the input's, which a table repeats."""
+
+    def __init__(self, path: Path, version: int, columns: list[str], overwrite: bool) -> None:
+        self._path, self._version = path, version
         try:
             self._file = path.open("a+b")
         except OSError as error:
@@ -98,7 +113,8 @@ class OutputFile:
             except OSError:  # some network file systems have no locks
                 pass
         if overwrite:
-            self._file.truncate(0)
+            with self._writing():
+                self._file.truncate(0)
         self._file.seek(0)
         # An earlier release wrote JSON Lines under any name, and its run goes on as it began.
         delimiter = None if self._file.read(1) == b"{" else DELIMITERS.get(path.suffix.lower())
@@ -108,38 +124,51 @@ class OutputFile:
         """Check that the file is the start of this very run, drop a half-written last row, and count the rest."""
         self._file.seek(0)
         header = self._table.header if self._table else b""
+        if self._table and self._file.read(len(self._table.earlier_header)) == self._table.earlier_header:
+            header = self._table.earlier_header
+        self._file.seek(0)
         if not header.startswith(self._file.read(len(header))):
-            raise UserError(f"{self._path} exists, and isn't the output of a batch run on this input. {_ADVICE}")
+            raise UserError(f"{self._path} exists, and isn't the output of a run on this input. {_ADVICE}")
         done, size = 0, self._file.tell()
         for row in self._table.rows(self._file) if self._table else self._json_rows():
             if row is None:
                 raise UserError(f"Row {done + 1} of {self._path} is damaged. {_ADVICE}")
-            is_in_place = (row["format_version"], row.get("index")) == (VERSION, done)
+            is_in_place = (row["format_version"], row.get("index")) == (self._version, done)
             if not is_in_place or row.get("fingerprint") not in next(fingerprints, ()):
                 raise UserError(f"Row {done + 1} of {self._path} comes from another input, model or options. {_ADVICE}")
             done, size = done + 1, self._file.tell()
-        self._file.truncate(size)
-        self._file.write(header[size:])
+        with self._writing():
+            self._file.truncate(size)
+            self._file.write(header[size:])
         return done
 
-    def _json_rows(self) -> Iterator[dict[str, Any] | None]:
+    def _json_rows(self) -> Iterator[JsonObject | None]:
         for line in iter(self._file.readline, b""):
             if not (line.startswith(_START) or _START.startswith(line)):
-                raise UserError(f"{self._path} exists, and isn't the output of a batch run. {_ADVICE}")
+                raise UserError(f"{self._path} exists, and isn't the output of a run. {_ADVICE}")
             if line.endswith(b"\n"):
                 try:
                     yield json.loads(line)
                 except ValueError:
                     yield None
 
-    def write(self, rows: Iterable[dict[str, Any]], records: Iterable[Record]) -> None:
-        for row, record in zip(rows, records, strict=True):
-            if self._table:
-                self._file.write(self._table.encode(row, record.cells))
-            else:
-                self._file.write(json.dumps(row, ensure_ascii=False).encode(errors="replace") + b"\n")
-        self._file.flush()
-        os.fsync(self._file.fileno())
+    def write(self, rows: Iterable[JsonObject], records: Iterable[Record]) -> None:
+        with self._writing():
+            for row, record in zip(rows, records, strict=True):
+                self._file.write(self._table.encode(row, record.cells) if self._table else json_line(row))
+            self._file.flush()
+            os.fsync(self._file.fileno())
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise UserError(
+                f"Can't write {self._path}: {error.strerror}. The rows so far are kept. "
+                "When that is mended, run the same command again, without --overwrite."
+            ) from None
 
     def close(self) -> None:
-        self._file.close()
+        with suppress(OSError):  # each write is flushed, so this can only repeat an error that has been reported
+            self._file.close()

@@ -1,77 +1,59 @@
-"""`gemma4-hf batch`, in one process or many. Each reads the input; the first alone writes the output."""
+"""`gemma4-hf batch`: a reply for each row of a file."""
 
-from collections.abc import Mapping
-from contextlib import ExitStack, closing
-from itertools import islice
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import torch
-from accelerate import PartialState
-from accelerate.utils import broadcast_object_list, gather_object
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
-
-from ..batch.answering import Answerer
+from ..batch.answering import Answerer, check_options
 from ..batch.input import Survey
-from ..batch.output import OutputFile, fingerprints, identities, output_row
-from ..core.errors import UserError
+from ..batch.output import VERSION, fingerprints, identities, output_row
+from ..batch.run import Run, Work, join_processes
+from ..core.types import Json, JsonObject, Kwargs
 from ..display.text import report
+from ..files.records import Record
 from ..files.row_file import RowFile
-from ..generation.options import Options
+from ..parsing.reply import Reply
 from .model_options import Checkpoint
 
 
-def run_batch(
-    source: RowFile,
-    found: Survey,
-    target: Path,
-    checkpoint: Checkpoint,
-    options: Mapping[str, Any],
-    batch_size: int,
-    overwrite: bool,
-) -> None:
-    try:
-        Options.read(options if options["tools"] else {**options, "tool_choice": "auto"})  # rows may bring tools
-    except ValueError as error:
-        raise UserError(str(error)) from None
-    # Without cpu=True, processes on CPUs would not find each other, and each would do all the work.
-    processes = PartialState(cpu=not torch.accelerator.is_available())
-    model, tokenizer, own = checkpoint.load(processes.device if processes.num_processes > 1 else None)
-    answerer = Answerer(model, tokenizer, {**options, **own})
-    known = identities(checkpoint.name, {**options, "bits": checkpoint.bits, "dtype": checkpoint.dtype})
-    total, failed = found.rows, 0
-    with ExitStack() as stack:
-        stack.callback(processes.destroy_process_group)
-        output, start = None, 0
-        try:
-            if processes.is_main_process:
-                output = stack.enter_context(closing(OutputFile(target, found.columns, overwrite)))
-                start = output.resume(fingerprints(record, known) for record in source)
-        except UserError as error:
-            broadcast_object_list([str(error)])
-            raise
-        (start,) = broadcast_object_list([start])
-        if isinstance(start, str):
-            raise UserError(start)
+class _Replies:
+    version = VERSION
 
-        console = Console(stderr=True)
-        progress = Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=console, disable=not output)
-        task = stack.enter_context(progress).add_task("Generating", total=total, completed=start)
-        remaining = islice(enumerate(source), start, None)
-        while shared := list(islice(remaining, batch_size * processes.num_processes)):
-            mine = shared[processes.process_index :: processes.num_processes]
-            outcomes = answerer.answer([record for _, record in mine])
-            rows = gather_object(
-                [output_row(*row, known[0], outcome) for row, outcome in zip(mine, outcomes, strict=True)]
-            )
-            if output:
-                rows.sort(key=lambda row: row["index"])
-                output.write(rows, (record for _, record in shared))
-                for row in (row for row in rows if row["error"]):
-                    failed += 1
-                    if row["index"] not in found.flawed:
-                        report(f"{source.path}, {row['error']}")
-                progress.advance(task, len(rows))
-    if output:
-        report(f"Wrote {total - start} rows to {target}, of which {failed} failed. {start} were there already.")
+    def __init__(self, file: RowFile, found: Survey, known: list[Json]) -> None:
+        self._file, self._flawed, self._known = file, found.flawed, known
+        self.total, self.columns = found.rows, found.columns
+
+    def records(self) -> Iterator[Record]:
+        return iter(self._file)
+
+    def fingerprints(self, record: Record) -> set[str]:
+        return fingerprints(record, self._known)
+
+    def row(self, index: int, record: Record, outcome: Reply | str, seconds: float) -> JsonObject:
+        return output_row(index, record, self._known[0], outcome)
+
+    def report_failure(self, row: JsonObject) -> None:
+        if row["index"] not in self._flawed:
+            report(f"{self._file.path}, {row['error']}")
+
+
+def run_batch(
+    file: RowFile, found: Survey, target: Path, checkpoint: Checkpoint, options: Kwargs, size: int, overwrite: bool
+) -> None:
+    run_work(_Replies(file, found, identities_of(checkpoint, options)), target, checkpoint, options, size, overwrite)
+
+
+def identities_of(checkpoint: Checkpoint, options: Kwargs) -> list[Json]:
+    return identities(checkpoint.name, {**options, "bits": checkpoint.bits, "dtype": checkpoint.dtype})
+
+
+def run_work(work: Work, target: Path, checkpoint: Checkpoint, options: Kwargs, size: int, overwrite: bool) -> bool:
+    """Returns whether this is the process that wrote the output."""
+    check_options(options)
+    processes = join_processes()
+    model, tokenizer, own = checkpoint.load(processes.device if processes.num_processes > 1 else None)
+    run = Run(work, processes, target)
+    run.complete(Answerer(model, tokenizer, {**options, **own}), size, overwrite)
+    if processes.is_main_process:
+        written = work.total - run.resumed
+        report(f"Wrote {written} rows to {target}, of which {run.failed} failed. {run.resumed} were there already.")
+    return bool(processes.is_main_process)

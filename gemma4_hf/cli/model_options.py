@@ -2,11 +2,14 @@
 
 import sys
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..core.errors import UserError, first_line
-from ..core.types import Model, Tokenizer
+from ..core.types import Json, Kwargs, Model, Tokenizer
 from ..loading.checkpoints import TOY, load
+
+if TYPE_CHECKING:
+    import torch
 
 
 @dataclass(frozen=True)
@@ -18,10 +21,10 @@ class Checkpoint:
     device_map: str | None = None
     assistant: str | None = None
 
-    def load(self, device: Any = None) -> tuple[Model, Tokenizer, dict[str, Any]]:
+    def load(self, device: "torch.device | None" = None) -> tuple[Model, Tokenizer, dict[str, Json]]:
         """With the options of generation that go with it. `device` is the one that a launcher gave this process."""
         given = {"dtype": self.dtype, "device_map": self.device_map or (None if device is None else {"": device})}
-        options: dict[str, Any] = {name: value for name, value in given.items() if value}
+        options: Kwargs = {name: value for name, value in given.items() if value}
         import transformers
 
         if self.name == TOY or not sys.stderr.isatty():

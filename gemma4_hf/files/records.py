@@ -9,9 +9,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO, cast
 
 from ..core.errors import UserError
+from ..core.types import Json, JsonObject
 
 NOT_UNICODE = "it isn't UTF-8 text; save the file as UTF-8"
 _BLOCK = 1 << 16
@@ -24,10 +25,10 @@ has_bad_bytes = re.compile("[\udc80-\udcff]").search
 @dataclass(frozen=True)
 class Record:
     line: int
-    value: Any = None
+    value: Json = None
     error: str | None = None
-    cells: dict[str, Any] = field(default_factory=dict)  # all of the row, under the file's own names
-    is_padded: bool = False  # with nulls, by Arrow
+    cells: JsonObject = field(default_factory=dict)  # all of the row, under the file's own names
+    padded: frozenset[str] = frozenset()  # the fields of `value` that Arrow has padded with nulls
 
 
 @contextmanager
@@ -35,10 +36,10 @@ def open_text(path: Path | None, encoding: str | None = None) -> Iterator[TextIO
     """A file, or standard input for None. Bytes that don't decode can be found with `has_bad_bytes`."""
     name = path or "standard input"
     try:
-        binary: Any = open(path, "rb") if path else sys.stdin.buffer  # noqa: SIM115 - closed with its wrapper
+        binary = open(path, "rb") if path else sys.stdin.buffer  # noqa: SIM115 - closed with its wrapper
     except OSError as error:
         raise UserError(f"Can't read {name}: {error.strerror}.") from None
-    buffered = binary if hasattr(binary, "peek") else io.BufferedReader(binary)
+    buffered = binary if isinstance(binary, io.BufferedReader) else io.BufferedReader(cast(io.RawIOBase, binary))
     encoding = encoding or json.detect_encoding(buffered.peek(4)[:4])
     with io.TextIOWrapper(buffered, encoding, errors="surrogateescape") as file:
         try:
@@ -69,7 +70,11 @@ def read_records(file: TextIO) -> Iterator[Record]:
                 )
 
 
-def _record(line: int, value: Any, text: str) -> Record:
+def json_line(row: JsonObject) -> bytes:
+    return json.dumps(row, ensure_ascii=False).encode(errors="replace") + b"\n"
+
+
+def _record(line: int, value: Json, text: str) -> Record:
     if has_bad_bytes(text):
         return Record(line, error=NOT_UNICODE)
     return Record(line, value, cells=value if isinstance(value, dict) else {"prompt": value})

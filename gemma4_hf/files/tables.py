@@ -9,10 +9,11 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 from ..core.errors import UserError, first_line
 from ..core.extras import require
+from ..core.types import JsonObject
 from .records import NOT_UNICODE, Record, has_bad_bytes
 
 _DELIMITERS = ",;\t|"
@@ -20,7 +21,7 @@ _NO_DELIMITER = "\x1f"
 _BLANK = " \t\n\xa0\x1a"
 _HEADER_WITHIN = 30  # lines
 _LONGEST_CELL = 1 << 24
-_HOLD_JSON = ("messages", "tools")
+HOLD_JSON = ("messages", "tools")
 _is_fence = re.compile(r"```\w*\s*").fullmatch  # around a table that was pasted from a chat
 
 
@@ -141,11 +142,11 @@ def _record(line: int, cells: list[str], header: list[str], places: dict[str, in
     return _decoded(line, found, columns)
 
 
-def _decoded(line: int, cells: dict[str, Any], columns: Columns) -> Record:
+def _decoded(line: int, cells: JsonObject, columns: Columns) -> Record:
     row = {field: value for field, value in cells.items() if value is not None and value != ""}
-    for field in row.keys() & _HOLD_JSON:
+    for field in row.keys() & HOLD_JSON:
         try:
-            row[field] = json.loads(row[field]) if isinstance(row[field], str) else _without_nulls(row[field])
+            row[field] = json.loads(row[field]) if isinstance(row[field], str) else row[field]
         except ValueError:
             return Record(line, error=f"its {field!r} cell isn't JSON; write a list of objects")
     if not isinstance(row.get("id"), str | int | float | None):
@@ -153,13 +154,6 @@ def _decoded(line: int, cells: dict[str, Any], columns: Columns) -> Record:
     if row.keys().isdisjoint(columns.texts):
         return Record(line, row, error=f"its {columns.wanted} cell is empty; fill it in, or remove the row")
     return Record(line, row)
-
-
-def _without_nulls(value: Any) -> Any:
-    """Arrow gives every object the keys of all the others."""
-    if isinstance(value, dict):
-        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
-    return list(map(_without_nulls, value)) if isinstance(value, list) else value
 
 
 def read_parquet(path: Path, columns: Columns) -> Iterator[Record]:
@@ -171,7 +165,8 @@ def read_parquet(path: Path, columns: Columns) -> Iterator[Record]:
             batches = file.iter_batches(256, columns=header if columns.keeps_all else list(set(names.values())))
             for number, row in enumerate((row for batch in batches for row in batch.to_pylist()), 1):
                 record = _decoded(number, {field: row[name] for field, name in names.items()}, columns)
-                yield replace(record, cells=row, is_padded=True)
+                nested = frozenset(field for field, name in names.items() if isinstance(row[name], list | dict))
+                yield replace(record, cells=row, padded=nested)
     except UserError:
         raise
     except (ImportError, OSError, ValueError) as error:

@@ -9,7 +9,9 @@ from pathlib import Path
 import pytest
 from datasets import load_dataset
 
-from gemma4_hf.files.records import open_text, read_records
+from gemma4_hf.batch.answering import Answerer
+from gemma4_hf.demo import add
+from gemma4_hf.files.records import Record, open_text, read_records
 
 from ..support import read_rows, user
 from .support import ARGUMENTS, OUT, check_sums, write_sums
@@ -126,3 +128,56 @@ def test_reading_does_not_hold_the_file_in_memory(tmp_path, as_array):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 600_000
+
+
+def test_a_seed_gives_the_same_call_ids_in_any_batch(command):
+    Path("in.jsonl").write_text(json.dumps(["What is 1 plus 7?"] * 3))  # on one line, and all alike
+
+    def ids(*flags):
+        command(*ARGUMENTS, "--overwrite", *flags)
+        return [call["id"] for row in read_rows(OUT) for call in json.loads(row["tool_calls"])]
+
+    seeded = ids("--seed", 0)
+    assert len(set(seeded)) == 3 and seeded == ids("--seed", 0, "--batch-size", 1) != ids("--seed", 1)
+    assert ids() != ids()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="limits the size of files")
+@pytest.mark.parametrize("name", ["out.jsonl", "out.csv"])
+def test_a_full_disk_is_one_line_and_the_run_resumes(command, name):
+    import resource
+
+    write_sums(8)
+    arguments = [name if word == "out.jsonl" else word for word in ARGUMENTS] + ["--seed", 1]
+    command(*arguments)
+    whole, limits = Path(name).read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(whole) // 2 + 40, limits[1]))
+    try:
+        result = command(*arguments, "--overwrite")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert result.code == 1 and f"error: Can't write {name}: File too large. The rows so far are kept." in result.err
+    assert " 0 were there" not in command(*arguments).err and Path(name).read_bytes() == whole
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        "DefaultCPUAllocator: can't allocate memory: you tried to allocate 4398046511104 bytes.",
+        "MPS backend out of memory (MPS allocated: 9.01 GB, other allocations: 384.00 KB, max allowed: 9.07 GB).",
+    ],
+    ids=["cpu", "mps"],
+)
+def test_a_batch_that_runs_out_of_memory_is_halved(toy, tokenizer, message):
+    sizes = []
+
+    def holds_two(ids, scores):
+        sizes.append(len(ids))
+        if len(ids) > 2 or tokenizer.decode(ids[0]).count("Hello"):
+            raise RuntimeError(message)
+        return scores
+
+    answerer = Answerer(toy, tokenizer, {"tools": [add], "logits_processor": [holds_two]})
+    replies = answerer.answer([Record(n, f"What is {n} plus 7?") for n in range(8)])
+    assert [reply.tool_calls[0].arguments["a"] for reply in replies] == list(range(8))
+    assert sizes[:3] == [8, 4, 2] and answerer.answer([Record(1, "Hello!")]) == [message]

@@ -113,3 +113,13 @@ def test_a_drafter_on_the_command_line(command, tokenizer):
         )
     assert table("drafted.csv") == table("plain.csv")
     assert command("chat", "--model", "model", "--max-new-tokens", 5, *more, stdin=b"Hi\n").code == 0
+
+
+def test_no_two_columns_get_one_name_and_a_run_that_began_so_resumes(command):
+    Path("in.csv").write_text("prompt,content,input_content\nHello!,a,b\nHi,c,d\n")
+    command("batch", "in.csv", "out.csv", *OPTIONS)
+    assert [(row["input_input_content"], row["input_content"]) for row in table("out.csv")] == [("a", "b"), ("c", "d")]
+    earlier = Path("out.csv").read_bytes().replace(b"input_input_", b"input_")
+    Path("out.csv").write_bytes(earlier[:-9])
+    assert "1 were there" in command("batch", "in.csv", "out.csv", *OPTIONS).err
+    assert Path("out.csv").read_bytes() == earlier

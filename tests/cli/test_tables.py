@@ -6,10 +6,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from gemma4_hf.batch.input import read_row
 from gemma4_hf.files.row_file import RowFile
 from gemma4_hf.files.tables import Columns
+from gemma4_hf.tools.tool import read_tools
 
-from ..support import read_rows, user
+from ..support import read_rows, tool, typed, user
 from .support import ARGUMENTS, OUT, check_sums, write_sums
 
 PLAIN = 'id,text\n1,"Café, so; ""good"""\n2,"Two\nlines"\n'
@@ -104,3 +106,37 @@ def test_a_batch_answers_to_a_response_schema(command):
     Path("schema.json").write_text('{"const": {"done": true}}')
     assert command(*ARGUMENTS, "--tool-choice", "none", "--response-schema", "schema.json").code == 0
     assert [json.loads(row["content"]) for row in read_rows(OUT)] == [{"done": True}] * 2
+
+
+def write_padded_rows():
+    book = tool("book", ["note"], note={"type": "string", "nullable": True}, seats={"type": "integer"})
+    tide = tool("tide", port={"type": "string"}, seats={"type": "number"})
+    calls = [("book", {"note": None, "seats": 2}, {"ok": True}), ("tide", {"port": "Oban", "seats": 0.5}, {"at": 9})]
+    rows = [
+        {
+            "messages": [
+                *user("Hi"),
+                {"role": "assistant", "tool_calls": [{"function": {"name": name, "arguments": arguments}}]},
+                {"role": "tool", "tool_responses": [{"name": name, "response": result}]},
+            ],
+            "tools": [book, tide],
+        }
+        for name, arguments, result in calls
+    ]
+    pq.write_table(pa.Table.from_pylist(rows), "in.parquet")
+    return rows
+
+
+@pytest.mark.parametrize("has_own_tools", [True, False])
+def test_parquet_loses_its_padding_and_nothing_else(command, has_own_tools):
+    rows = write_padded_rows()
+    file = RowFile(Path("in.parquet"), Columns(("messages",), ("tools",) if has_own_tools else ()))
+    for row, record in zip(rows, file, strict=True):
+        messages, tools = read_row(record, None, None if has_own_tools else read_tools(row["tools"]))
+        assert typed(messages) == typed(row["messages"]) and tools == (row["tools"] if has_own_tools else None)
+
+
+def test_a_run_on_parquet_that_the_last_release_began_resumes(command):
+    write_padded_rows()
+    OUT.write_bytes(Path(__file__).with_name("output_v1_from_parquet.jsonl").read_bytes())
+    assert "1 were there" in command("batch", "in.parquet", OUT, "--model", "demo", "--max-new-tokens", 4).err
