@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 import transformers
 
-from . import accuracy, agent, drafts, hooks, memory, parsing, serving, sharing, startup
+from . import accuracy, agent, drafts, fine_tuning, hooks, memory, parsing, serving, sharing, startup
 
 SECTIONS = {
     "speed": lambda: parsing.speed(tokenizer),
@@ -23,6 +23,7 @@ SECTIONS = {
     "turns": lambda: drafts.turns(tokenizer, options.data),
     "together": lambda: sharing.together(tokenizer, options.data),
     "memory": lambda: memory.memory(tokenizer, options.data),
+    "dataset": lambda: fine_tuning.dataset(tokenizer, options.data),
     "accuracy": lambda: accuracy.accuracy(tokenizer, options.data),
 }
 

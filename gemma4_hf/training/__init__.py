@@ -1,1 +1,1 @@
-"""From a dataset to training rows, and to a score."""
+"""From a dataset to conversations, and to training rows."""

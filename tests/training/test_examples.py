@@ -2,18 +2,14 @@ import copy
 
 import pytest
 
-from gemma4_hf import Chat, build_examples
+from gemma4_hf import Chat, build_examples, build_prompt
 from gemma4_hf.demo import add
 
 from ..models import Turns, tiny_model
 from ..support import encode, g, user
+from .support import assistant, call, learnt
 
 CALL = "⟦add{a:1,b:2}⟧<|tool_response>"
-
-
-def learnt(tokenizer, row):
-    assert all(label in (-100, token) for token, label in zip(row["input_ids"], row["labels"], strict=True))
-    return tokenizer.decode([label for label in row["labels"] if label != -100])
 
 
 def converse(model, tokenizer, *turns, questions=("Hi",), **options):
@@ -72,3 +68,22 @@ def test_trl_trains_on_just_those_labels(model, tokenizer, tmp_path):
     )
     assert next(iter(trainer.get_train_dataloader()))["labels"].tolist() == [rows[0]["labels"]]
     assert trainer.train().training_loss > 0 and not student.lm_head.weight.equal(before)
+
+
+@pytest.mark.parametrize("version", ["v2", "v5", "v10"])
+def test_a_system_prompt_turns_thinking_on_as_it_does_in_a_prompt(tokenizer, use_template, version):
+    use_template(version)
+    steps = [assistant("", call("add", a=1), reasoning="Hm."), {"role": "tool", "content": "1"}]
+    rest = [*user("Hi"), *steps, assistant("One.", reasoning="So.")]
+    marked = build_examples(tokenizer, [{"role": "system", "content": "<|think|>Be brief."}, *rest])
+    assert marked == build_examples(tokenizer, [{"role": "system", "content": "Be brief."}, *rest], thinking=True)
+    assert "Hm." in learnt(tokenizer, marked[0]) and "So." in learnt(tokenizer, marked[0])
+
+
+def test_a_later_system_message_is_shown_as_in_a_prompt(tokenizer):
+    hurry = {"role": "system", "content": "Hurry."}
+    messages = [*user("Hi"), assistant("", call("f")), {"role": "tool", "content": "1"}, hurry, assistant("One.")]
+    first, second = build_examples(tokenizer, messages)
+    prompt = build_prompt(tokenizer, messages[:-1])["input_ids"][0].tolist()
+    assert second["input_ids"] == prompt + encode(tokenizer, "One.<turn|>")
+    assert [learnt(tokenizer, first), learnt(tokenizer, second)] == [g("⟦f{}⟧<|tool_response>"), "One.<turn|>"]
