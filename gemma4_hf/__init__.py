@@ -37,6 +37,7 @@ __all__ = [
     "ReasoningDelta",
     "RepetitionCriteria",
     "Reply",
+    "Report",
     "ThinkingBudgetLogitsProcessor",
     "Tool",
     "ToolCall",
@@ -47,12 +48,15 @@ __all__ = [
     "ToolCallStart",
     "ToolResult",
     "TurnEndCriteria",
+    "build_dataset",
     "build_examples",
     "build_prompt",
+    "evaluate",
     "fuse_norms",
     "load",
     "parse",
     "parse_ids",
+    "read_conversation",
     "show",
     "stream",
     "with_parsing",
@@ -68,13 +72,17 @@ _LAZY = {
     "Pause": "chat.toolbox",
     "PromptCache": "decoding.prefix_cache.cache",
     "RepetitionCriteria": "hooks.criteria",
+    "Report": "evaluation.report",
     "ThinkingBudgetLogitsProcessor": "hooks.thinking",
     "ToolCallLogitsProcessor": "hooks.tool_calls",
     "TurnEndCriteria": "hooks.criteria",
+    "build_dataset": "training.dataset",
     "build_examples": "training.examples",
     "build_prompt": "prompts.build",
+    "evaluate": "evaluation.scoring",
     "fuse_norms": "loading.norms",
     "load": "loading.checkpoints",
+    "read_conversation": "training.conversations",
     "show": "display.views",
     "stream": "generation.streaming",
     "with_parsing": "pipelines",
@@ -86,6 +94,8 @@ if TYPE_CHECKING:
     from .decoding.loop import Drafts
     from .decoding.prefix_cache.cache import PromptCache
     from .display.views import show
+    from .evaluation.report import Report
+    from .evaluation.scoring import evaluate
     from .generation.streaming import stream
     from .hooks.criteria import MaxToolCallsCriteria, RepetitionCriteria, TurnEndCriteria
     from .hooks.streamer import Gemma4Streamer
@@ -95,6 +105,8 @@ if TYPE_CHECKING:
     from .loading.norms import fuse_norms
     from .pipelines import Gemma4Pipeline, with_parsing
     from .prompts.build import build_prompt
+    from .training.conversations import read_conversation
+    from .training.dataset import build_dataset
     from .training.examples import build_examples
 else:
 

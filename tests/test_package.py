@@ -6,7 +6,7 @@ import gemma4_hf
 from .support import ROOT
 
 LAYERS = """core tools parsing files prompts grammar display hooks decoding demo loading generation chat pipelines
-    serving interop batch training cli""".split()  # noqa: SIM905
+    serving interop batch training evaluation cli""".split()  # noqa: SIM905
 
 
 def test_every_public_name_imports():

@@ -13,8 +13,9 @@ from ..batch.output_table import DELIMITERS
 from ..core.errors import UserError
 from ..core.extras import require_installed
 from ..core.log import log
+from ..core.types import JsonObject, Kwargs
 from ..display.text import report
-from ..files.row_file import RowFile
+from ..files.row_file import TABLE_SUFFIXES, RowFile
 from ..files.tables import Columns
 from ..loading.checkpoints import TOY
 from .model_options import Checkpoint
@@ -41,6 +42,14 @@ Schemas = Annotated[Path | None, typer.Option(help="A Python file of functions, 
 Thinking = Annotated[bool, typer.Option("--thinking", help="Let the model think before it answers.")]
 Budget = Annotated[int | None, typer.Option(min=0, help="The most tokens to spend on thinking in a turn.")]
 TokenLimit = Annotated[int, typer.Option(min=1, help="The most tokens to write in a turn.")]
+System = Annotated[str | None, typer.Option(help="The system prompt, for rows that have none.")]
+ToolChoice = Annotated[str, typer.Option(help="auto, none, required, or a tool's name.")]
+WrapUp = Annotated[str | None, typer.Option(help="A sentence that ends a thought which the budget cuts.")]
+Parallel = Annotated[bool, typer.Option(help="Allow more than one call in a turn.")]
+ResponseSchema = Annotated[Path | None, typer.Option(help="A JSON Schema that each answer must fit.")]
+StopLoops = Annotated[bool, typer.Option(help="End a turn that repeats itself.")]
+BatchSize = Annotated[int, typer.Option(min=1, help="Rows at a time in each process.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output instead of resuming it.")]
 Column = Annotated[str | None, typer.Option(help="The column or key that holds the text, if it has another name.")]
 Encoding = Annotated[str | None, typer.Option(help="The input's encoding, such as cp1251, if it isn't found.")]
 
@@ -57,6 +66,9 @@ class Constraint(str, Enum):
     true = "true"
     shape = "shape"
     false = "false"
+
+
+Constrain = Annotated[Constraint, typer.Option(help="How much of their schemas calls are held to.")]
 
 
 def _print_version(wanted: bool) -> None:
@@ -218,18 +230,16 @@ def batch(
         Path, typer.Argument(metavar="OUT", help="A table if it ends in .csv or .tsv, and else JSON Lines.")
     ],
     model: Model,
-    system: Annotated[str | None, typer.Option(help="The system prompt, for rows that have none.")] = None,
+    system: System = None,
     tools: Schemas = None,
-    tool_choice: Annotated[str, typer.Option(help="auto, none, required, or a tool's name.")] = "auto",
+    tool_choice: ToolChoice = "auto",
     thinking: Thinking = False,
     thinking_budget: Budget = None,
-    wrap_up: Annotated[str | None, typer.Option(help="A sentence that ends a thought which the budget cuts.")] = None,
-    parallel: Annotated[bool, typer.Option(help="Allow more than one call in a turn.")] = True,
-    response_schema: Annotated[Path | None, typer.Option(help="A JSON Schema that each answer must fit.")] = None,
-    constrain: Annotated[
-        Constraint, typer.Option(help="How much of their schemas calls are held to.")
-    ] = Constraint.check,
-    stop_loops: Annotated[bool, typer.Option(help="End a turn that repeats itself.")] = True,
+    wrap_up: WrapUp = None,
+    parallel: Parallel = True,
+    response_schema: ResponseSchema = None,
+    constrain: Constrain = Constraint.check,
+    stop_loops: StopLoops = True,
     max_new_tokens: TokenLimit = 4096,
     temperature: Temperature = None,
     top_p: TopP = None,
@@ -243,8 +253,8 @@ def batch(
     assistant_model: Assistant = None,
     column: Column = None,
     encoding: Encoding = None,
-    batch_size: Annotated[int, typer.Option(min=1, help="Rows at a time in each process.")] = 8,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the output instead of resuming it.")] = False,
+    batch_size: BatchSize = 8,
+    overwrite: Overwrite = False,
 ) -> None:
     """Generate a reply for each row of a file. Calls are recorded, not run. Run it again to resume.
 
@@ -252,29 +262,105 @@ def batch(
 
     On several GPUs: `accelerate launch -m gemma4_hf batch ...`
     """
-    options = {
-        "tools": load_tools(tools),
-        "tool_choice": tool_choice,
-        "thinking": thinking,
-        "thinking_budget": thinking_budget,
-        "wrap_up": wrap_up,
-        "parallel": parallel,
-        "response_schema": load_schema(response_schema),
-        "constrain": {"true": True, "false": False}.get(constrain.value, constrain.value),
-        "stop_loops": stop_loops,
-        "max_new_tokens": max_new_tokens,
-    }
-    sampling = {"temperature": temperature, "top_p": top_p, "top_k": top_k, "min_p": min_p, "seed": seed}
-    options |= {name: value for name, value in {**sampling, "system": system}.items() if value is not None}
+    options = _run_options(locals())
     is_table = target.suffix.lower() in DELIMITERS
     columns = Columns(("prompt", "messages"), ("id", "tools", "system"), column, may_be_list=True, keeps_all=is_table)
-    from ..batch.input import survey
+    from ..batch.input import check_paths, survey
 
-    found = survey(rows := RowFile(source, columns, encoding), target)
+    check_paths(source, target)
+    found = survey(rows := RowFile(source, columns, encoding))
     from .batch_command import run_batch
 
     checkpoint = Checkpoint(model, bits, media, dtype, device_map, assistant_model)
     run_batch(rows, found, target, checkpoint, options, batch_size, overwrite)
+
+
+@app.command("eval")
+def evaluate(
+    source: Annotated[
+        Path,
+        typer.Argument(
+            metavar="IN",
+            help="Conversations with the right answers, in the shape of OpenAI, ShareGPT, Hermes or xLAM. "
+            "JSON Lines, a JSON array, CSV, TSV or Parquet.",
+        ),
+    ],
+    target: Annotated[Path, typer.Argument(metavar="OUT", help="JSON Lines, with a verdict for each turn.")],
+    model: Model,
+    system: System = None,
+    tools: Schemas = None,
+    tool_choice: ToolChoice = "auto",
+    thinking: Thinking = False,
+    thinking_budget: Budget = None,
+    wrap_up: WrapUp = None,
+    parallel: Parallel = True,
+    response_schema: ResponseSchema = None,
+    constrain: Constrain = Constraint.check,
+    stop_loops: StopLoops = True,
+    max_new_tokens: TokenLimit = 4096,
+    temperature: Temperature = None,
+    top_p: TopP = None,
+    top_k: TopK = None,
+    min_p: MinP = None,
+    seed: Seed = None,
+    bits: Bits = None,
+    media: Media = False,
+    dtype: Dtype = None,
+    device_map: DeviceMap = None,
+    assistant_model: Assistant = None,
+    column: Column = None,
+    encoding: Encoding = None,
+    batch_size: BatchSize = 8,
+    overwrite: Overwrite = False,
+) -> None:
+    """Score a model's tool calls against a dataset's, and print a report. No tool is run. Run it again to resume.
+
+    It decodes greedily, unless you pass an option for sampling.
+
+    Example: `gemma4-hf eval test.jsonl tuned.jsonl --model ./tuned`
+
+    On several GPUs: `accelerate launch -m gemma4_hf eval ...`
+    """
+    options = _run_options(locals())
+    if target.suffix.lower() in TABLE_SUFFIXES:
+        raise UserError(f"The output of eval is JSON Lines, not a table. Name it {target.with_suffix('.jsonl')}.")
+    from ..batch.input import check_paths
+    from ..evaluation.questions import Questions
+    from ..training.rows import dataset_file
+
+    check_paths(source, target)
+    questions = Questions(dataset_file(source, column, encoding), options["tools"])
+    from .eval_command import run_eval
+
+    checkpoint = Checkpoint(model, bits, media, dtype, device_map, assistant_model)
+    run_eval(questions, target, checkpoint, options, batch_size, overwrite)
+
+
+@app.command()
+def compare(
+    first: Annotated[Path, typer.Argument(metavar="OUT_A", help="The output of an eval.")],
+    second: Annotated[Path, typer.Argument(metavar="OUT_B", help="That of another, on the same conversations.")],
+) -> None:
+    """Set two runs of eval side by side: the turns that changed, and whether the difference is more than chance.
+
+    Example: `gemma4-hf compare base.jsonl tuned.jsonl`
+    """
+    from ..evaluation.report import Report
+
+    Report.load(first).compare(Report.load(second)).print()
+
+
+def _run_options(given: Kwargs) -> JsonObject:
+    """The options of generation, out of all the arguments of `batch` or `eval`. Fingerprints depend on them."""
+    always = ("tool_choice", "thinking", "thinking_budget", "wrap_up", "parallel", "stop_loops", "max_new_tokens")
+    if_given = ("temperature", "top_p", "top_k", "min_p", "seed", "system")
+    return {
+        "tools": load_tools(given["tools"]),
+        "response_schema": load_schema(given["response_schema"]),
+        "constrain": {"true": True, "false": False}.get(given["constrain"].value, given["constrain"].value),
+        **{name: given[name] for name in always},
+        **{name: given[name] for name in if_given if given[name] is not None},
+    }
 
 
 class _Reporter(logging.Handler):

@@ -40,6 +40,11 @@ class Shape:
         return frozenset.intersection(*each) if each else frozenset()
 
     @cached_property
+    def defaults(self) -> list[Any]:
+        """The values that the alternatives give as their default."""
+        return distinct([branch["default"] for branch in self._branches if "default" in branch])
+
+    @cached_property
     def _positions(self) -> int:
         return max((len(item_schemas(branch)[0]) for branch in self._branches), default=0)
 
