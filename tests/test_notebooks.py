@@ -1,6 +1,7 @@
 """The notebooks, on the toy and on the multimodal stand-in. The README and the media page run on the stand-in too."""
 
 import json
+import re
 import subprocess
 import sys
 
@@ -12,7 +13,13 @@ from PIL import Image
 from .support import ROOT, examples
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-SIGNS = {"1": "tex2jax_ignore", "2": "tex2jax_ignore", "3": "Rate of each repair", "4": "ChatCompletionMessage"}
+SIGNS = {
+    "1": "tex2jax_ignore",
+    "2": "tex2jax_ignore",
+    "3": "Rate of each repair",
+    "4": "ChatCompletionMessage",
+    "5": "became right in B",
+}
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 
 
@@ -36,14 +43,16 @@ def run(monkeypatch, tmp_path):
 def test_on_the_toy(run, path, monkeypatch):
     monkeypatch.setenv("GEMMA4_MODEL", "demo")
     shown = run(path)
-    assert (
-        "toy model" in shown
-        and {"2": "The sum is 1801", "3": "calls True; prose True"}.get(path.name[0], "Oban") in shown
-    )
+    signs = {"2": "The sum is 1801", "3": "calls True; prose True", "5": "B is better, by more than chance"}
+    assert "toy model" in shown and signs.get(path.name[0], "Oban") in shown
+    if path.name[0] == "5":
+        before, after = map(int, re.search(r"From (\d+)% to (\d+)%", shown).groups())
+        assert before <= 15 and after >= 85
 
 
 @each_notebook
-def test_on_the_stand_in(stand_in, run, path):
+def test_on_the_stand_in(stand_in, run, path, monkeypatch):
+    monkeypatch.setenv("GEMMA4_STEPS", "2")
     shown = run(path)
     assert "toy model" not in shown and "takes only text" not in shown
 
