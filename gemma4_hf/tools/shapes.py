@@ -40,7 +40,7 @@ class Shape:
         return frozenset.intersection(*each) if each else frozenset()
 
     @cached_property
-    def defaults(self) -> list[Any]:
+    def defaults(self) -> list[Json]:
         """The values that the alternatives give as their default."""
         return distinct([branch["default"] for branch in self._branches if "default" in branch])
 
