@@ -150,3 +150,8 @@ def modalities_of(model: Model, tokenizer: Tokenizer) -> list[str]:
         for kind, (tower, part) in needs.items()
         if getattr(model.config, tower, None) and getattr(tokenizer, part, None)
     ]
+
+
+def accelerator() -> torch.device | None:
+    """This machine's kind of GPU. Where it has none, torch 2.6 would raise."""
+    return torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import psutil
 import torch
 
+from ..core.models import accelerator
 from ..core.types import Model
 
 
@@ -79,5 +80,5 @@ def release(error: BaseException) -> None:
         link.__traceback__ = None
         link = link.__cause__ or link.__context__
     gc.collect()
-    if (device := torch.accelerator.current_accelerator()) and torch.accelerator.is_available():
+    if device := accelerator():
         getattr(torch, device.type).empty_cache()

@@ -8,6 +8,8 @@ import torch
 from torch import overrides
 from torch.utils import _python_dispatch as dispatch
 
+from ..core.models import accelerator
+
 
 @dataclass(frozen=True)
 class Modes:
@@ -19,8 +21,7 @@ class Modes:
 
     @classmethod
     def of_this_thread(cls) -> "Modes":
-        accelerator = torch.accelerator.current_accelerator()
-        devices = ["cpu", *([accelerator.type] if accelerator else [])]
+        devices = ["cpu", gpu.type] if (gpu := accelerator()) else ["cpu"]
         return cls(
             {device: torch.get_autocast_dtype(device) for device in devices if torch.is_autocast_enabled(device)},
             torch.is_inference_mode_enabled(),

@@ -16,6 +16,7 @@ import torch
 import transformers
 from accelerate.hooks import remove_hook_from_submodules
 
+from ..core.models import accelerator
 from ..core.types import Model
 from ..decoding.memory import free_on
 from . import quantization
@@ -63,7 +64,7 @@ def _free_memory(options: dict[str, Any]) -> dict[torch.device, int]:
     """The free bytes of each device that the model may go to. Empty, if the caller has placed or quantized it."""
     if options.keys() & {"max_memory", "quantization_config"}:
         return {}
-    kind = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+    kind = accelerator()
     place = options["device_map"]
     place = place[""] if isinstance(place, dict) and list(place) == [""] else place
     if place == "auto" and kind and kind.type != "mps":
