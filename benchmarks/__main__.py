@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 import transformers
 
-from . import accuracy, agent, drafts, fine_tuning, hooks, memory, parsing, serving, sharing, startup
+from . import accuracy, agent, drafts, fine_tuning, hooks, memory, parsing, serving, startup
 
 SECTIONS = {
     "speed": lambda: parsing.speed(tokenizer),
@@ -20,8 +20,7 @@ SECTIONS = {
     "task": lambda: agent.long_task(tokenizer),
     "server": lambda: serving.server(tokenizer, options.data),
     "passes": lambda: drafts.passes(tokenizer, options.data),
-    "turns": lambda: drafts.turns(tokenizer, options.data),
-    "together": lambda: sharing.together(tokenizer, options.data),
+    "operations": lambda: drafts.operations(options.data),
     "memory": lambda: memory.memory(tokenizer, options.data),
     "dataset": lambda: fine_tuning.dataset(tokenizer, options.data),
     "accuracy": lambda: accuracy.accuracy(tokenizer, options.data),

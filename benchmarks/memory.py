@@ -1,4 +1,4 @@
-"""DraftHistory, on narrow models with the real checkpoints' layers and windows."""
+"""Memory, on narrow models with the real checkpoints' layers and windows."""
 
 import asyncio
 import ctypes

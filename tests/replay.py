@@ -1,12 +1,13 @@
-"""Random models with Gemma 4's layouts, and the real turns that they are scripted to write."""
+"""Random models with Gemma 4's layouts, the real turns that they are scripted to write, and what those cost."""
 
 import textwrap
+from collections import Counter
 from pathlib import Path
-from time import perf_counter
 from typing import NamedTuple
 
 import torch
 import transformers
+from torch.utils._python_dispatch import TorchDispatchMode
 from transformers import Gemma4ForCausalLM, Gemma4TextConfig
 
 from gemma4_hf import PromptCache, build_prompt, stream
@@ -84,7 +85,7 @@ def stand_in(layers: int, width: int, dtype: torch.dtype = torch.float32, **chan
 
 
 class Script:
-    """Makes the model write these ids, and notes when it is first asked: the prefill is then over."""
+    """Makes the model write these ids."""
 
     def __init__(self, ids: list[int]) -> None:
         self.ids, self.start = ids, None
@@ -94,32 +95,34 @@ class Script:
 
     def __call__(self, input_ids, scores):
         if self.start is None:
-            self.start, self.started = input_ids.shape[1], perf_counter()
+            self.start = input_ids.shape[1]
         scores = scores.clone()
         scores[:, self.at(input_ids.shape[1])] = 1000
         return scores
 
 
-def scripted_drafter(model, accuracy: float):
-    """A random drafter of four layers, as Google's have. It is right that often about the `script` that it is given."""
-    width, layer_types = model.config.hidden_size, ["sliding_attention"] * 3 + ["full_attention"]
-    text = _config(4, width, layer_types=layer_types, num_kv_shared_layers=4, vocab_size_per_layer_input=0)
-    # It scores only some clusters of the vocabulary. At this width, a whole head would be a quarter of a pass.
-    config = transformers.Gemma4AssistantConfig(
-        text_config=text, backbone_hidden_size=width, use_ordered_embeddings=True
-    )
-    drafter = transformers.Gemma4AssistantForCausalLM(config).to(model.dtype).eval()
-    drafter.masked_embedding.token_ordering.copy_(torch.arange(text.vocab_size))
-    luck, last = torch.Generator().manual_seed(0), {"position": None, "step": 0}
+class Counting(TorchDispatchMode):
+    """Of the operations that would launch a kernel. In inference mode they arrive whole, as a GPU gets `rms_norm`."""
 
-    def steer(_, __, inputs, output):
-        position = int(inputs["position_ids"])
-        last.update(step=last["step"] + 1 if position == last["position"] else 1, position=position)
-        if torch.rand(1, generator=luck) < accuracy:
-            output.logits[..., drafter.script.at(position + last["step"])] = 1000
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
 
-    drafter.register_forward_hook(steer, with_kwargs=True)
-    return drafter
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **kwargs or {})
+        is_cast = operation.overloadpacket is torch.ops.aten.to and result is not args[0]
+        self.counts[operation.overloadpacket.__name__] += is_cast or not operation.is_view
+        return result
+
+
+def operations_in_a_step(model):
+    ids = torch.ones(1, 8, dtype=torch.long, device="meta")
+    cache = {"past_key_values": transformers.DynamicCache(config=model.config)}
+    with torch.inference_mode():
+        model(ids, **cache)
+        with Counting() as counting:
+            model(ids[:, :1], **cache)
+    return counting.counts
 
 
 def replay(model, tokenizer, turns: list[Turn], keeps_cache: bool) -> tuple[float, float]:

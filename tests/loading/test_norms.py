@@ -1,37 +1,22 @@
 import copy
 import io
-from collections import Counter
 from functools import wraps
 
 import pytest
 import torch
 import transformers
 from accelerate.hooks import remove_hook_from_submodules
-from torch.utils._python_dispatch import TorchDispatchMode
 from transformers.models.gemma4.modeling_gemma4 import Gemma4RMSNorm
 
 from gemma4_hf import PromptCache, fuse_norms, load, stream
 from gemma4_hf.loading.norms import FusedNorm
 
 from ..models import SHARED_KV, drafter_for, newer_class, offloaded, text_settings, tiny_model
+from ..replay import Counting, operations_in_a_step
 from .support import IDS, logits, real_config, trained
 
 HELLO = [{"role": "user", "content": "Say one two one two one two one two."}]
 GREEDY = {"do_sample": False, "max_new_tokens": 12}
-
-
-class Counting(TorchDispatchMode):
-    """Of the operations that would launch a kernel. In inference mode they arrive whole, as a GPU gets `rms_norm`."""
-
-    def __init__(self):
-        super().__init__()
-        self.counts = Counter()
-
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        result = operation(*args, **kwargs or {})
-        is_cast = operation.overloadpacket is torch.ops.aten.to and result is not args[0]
-        self.counts[operation.overloadpacket.__name__] += is_cast or not operation.is_view
-        return result
 
 
 def fused(model):
@@ -42,16 +27,6 @@ def fused_calls(model):
     with torch.inference_mode(), Counting() as counting:
         model(IDS)
     return counting.counts["rms_norm"]
-
-
-def operations_in_a_step(model):
-    ids = torch.ones(1, 8, dtype=torch.long, device="meta")
-    cache = {"past_key_values": transformers.DynamicCache(config=model.config)}
-    with torch.inference_mode():
-        model(ids, **cache)
-        with Counting() as counting:
-            model(ids[:, :1], **cache)
-    return counting.counts
 
 
 @pytest.mark.filterwarnings("ignore:.*past_key_values")
