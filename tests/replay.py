@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from transformers import Gemma4ForCausalLM, Gemma4TextConfig
 
 from gemma4_hf import PromptCache, build_prompt, stream
+from gemma4_hf.core.internals import CACHE_KEYWORD
 from gemma4_hf.parsing.markers import DELIMITER
 
 from .support import read_rows
@@ -117,7 +118,7 @@ class Counting(TorchDispatchMode):
 
 def operations_in_a_step(model):
     ids = torch.ones(1, 8, dtype=torch.long, device="meta")
-    cache = {"past_key_values": transformers.DynamicCache(config=model.config)}
+    cache = {CACHE_KEYWORD: transformers.DynamicCache(config=model.config)}
     with torch.inference_mode():
         model(ids, **cache)
         with Counting() as counting:
