@@ -7,6 +7,7 @@ from typing import Any
 from weakref import WeakSet
 
 import torch
+from torch.nn.modules import module as all_modules
 
 from .errors import PromptTooLong
 from .internals import is_drafter
@@ -96,7 +97,7 @@ def is_patched(model: Model) -> bool:
 
 
 class Observer:
-    """A forward pre-hook of our own, which changes nothing, and sees only the passes of the thread that made it."""
+    """A forward pre-hook of our own, which changes no tensor, and sees only the passes of the thread that made it."""
 
     def __init__(self, observe: Callable[[torch.nn.Module, tuple[torch.Tensor, ...]], object]) -> None:
         self._observe, self._thread = observe, threading.get_ident()
@@ -109,6 +110,8 @@ class Observer:
 def runs_only_its_own_code(model: Model) -> bool:
     """Whether no hook, replaced `forward` or subclass of tensor gets to see the tensors inside a pass."""
     dispatch = torch.Tensor.__torch_dispatch__
+    if all_modules._global_forward_hooks or all_modules._global_forward_pre_hooks:
+        return False
     return all(type(weight).__torch_dispatch__ is dispatch for weight in model.parameters()) and not any(
         layer._forward_hooks
         or not all(isinstance(hook, Observer) for hook in list(layer._forward_pre_hooks.values()))

@@ -11,7 +11,6 @@ Where transformers chooses, as in beam search, the last query is attended in a c
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import torch
 from packaging.version import Version
@@ -55,14 +54,16 @@ class _SafeAttention:
         key: torch.Tensor,
         value: torch.Tensor,
         attention_mask: torch.Tensor | None,
-        **options: Any,
+        *rest: object,
+        **options: object,
     ) -> tuple[torch.Tensor, None]:
         mask, tokens = attention_mask, query.shape[2]
-        if mask is None or is_safe(tokens) or threading.get_ident() not in self._threads:
-            return self._stock(module, query, key, value, mask, **options)
+        if mask is None or mask.ndim != 4 or is_safe(tokens) or threading.get_ident() not in self._threads:
+            return self._stock(module, query, key, value, mask, *rest, **options)
         mask = mask.expand(-1, -1, tokens, -1)
         parts = zip(query.split(tokens - 1, 2), mask.split(tokens - 1, 2), strict=True)
-        return torch.cat([self._stock(module, some, key, value, rows, **options)[0] for some, rows in parts], 1), None
+        outputs = [self._stock(module, some, key, value, rows, *rest, **options)[0] for some, rows in parts]
+        return torch.cat(outputs, 1), None
 
 
 safe_attention = _SafeAttention().in_use

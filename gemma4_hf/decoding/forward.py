@@ -1,7 +1,7 @@
 """The one place that calls the model: on a prompt in chunks, on a token and a draft, or for several turns together."""
 
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
 from itertools import accumulate
 from time import perf_counter
@@ -26,6 +26,7 @@ from .chunks import Chunks
 from .drafts.costs import Costs
 from .kv_states import States
 from .media import Media
+from .memory import own_layer_types
 from .modes import Modes
 from .prefix_cache.model_state import ModelState
 
@@ -76,9 +77,10 @@ class ModelRunner:
         self._chunks = Chunks(model, self._offset + ids.shape[1], config.prefill_chunk_size)
         self.lock = lock_of(model)
         self._may_share = True
+        self._is_unobserved = runs_only_its_own_code(model)
         # Inference mode takes a tenth off a step, but its tensors are useless to autograd, so nobody else may get one.
         # The prompt is prefilled without it, since a layer may build something lasting in its first pass.
-        self.uses_inference_mode = Modes.of_this_thread().are_default and runs_only_its_own_code(model)
+        self.uses_inference_mode = Modes.of_this_thread().are_default and self._is_unobserved
 
     @property
     def is_plain(self) -> bool:
@@ -108,19 +110,32 @@ class ModelRunner:
             is_last = chunk.stop == self._prompt.shape[1]
             draft_ids = self._draft_after(chunk, propose) if is_last else []
             try:
-                output = self._alone(partial(self._forward_row, self._prompt[:, : chunk.stop], chunk, draft_ids))
+                if is_last:
+                    output = self._alone(partial(self._forward_row, self._prompt, chunk, draft_ids))
+                    break
+                self._alone(partial(self._fill_cache, chunk))
             except RuntimeError as error:
                 if not (self._can_be_cut and self._chunks.shrink(error, len(chunk))):
                     raise
                 self.states.undo_failed_pass(length)
-            else:
-                if is_last:
-                    break
             if is_cancelled():
                 return None
         self._chunks.remember()
         self.hidden, self.batch_size = output.hidden, self._batcher.slots
         return output.logits, draft_ids
+
+    def _fill_cache(self, chunk: range) -> None:
+        """A chunk before the last leaves only keys and values, so its pass ends with the last layer that has its own.
+
+        That spares the output head, and 20 of E2B's 35 layers. A hook or a wrapper might miss them, and so gets them.
+        """
+        decoder = self.model.get_decoder()
+        first_unneeded = [*decoder.layers, decoder.norm][len(own_layer_types(self.model))]
+        with ExitStack() as stack:
+            if self._is_unobserved:
+                stack.enter_context(suppress(_CacheIsFilled))
+                stack.enter_context(first_unneeded.register_forward_pre_hook(Observer(_end_pass)))
+            self._forward_row(self._prompt[:, : chunk.stop], chunk, [])
 
     @property
     def _can_be_cut(self) -> bool:
@@ -194,6 +209,14 @@ class ModelRunner:
         return ForwardOutput(
             logits[:, -len(draft_ids) - 1 :], None if hidden is None else hidden[:, -len(draft_ids) - 1 :]
         )
+
+
+class _CacheIsFilled(Exception):
+    pass
+
+
+def _end_pass(*_: object) -> None:
+    raise _CacheIsFilled
 
 
 def _run(steps: list[DecodeStep]) -> list[ForwardOutput]:

@@ -51,9 +51,9 @@ def of_length(tokenizer, length):
     return next(one for one in messages if build_prompt(tokenizer, one)["input_ids"].shape[1] == length)
 
 
-def true_scores(tokenizer, ids):
+def true_scores(tokenizer, ids, layout=ONE_KV_HEAD):
     with torch.no_grad():
-        return tiny_model(len(tokenizer), **ONE_KV_HEAD, attn_implementation="eager")(ids).logits[:, -1]
+        return tiny_model(len(tokenizer), **layout, attn_implementation="eager")(ids).logits[:, -1]
 
 
 def test_plain_generate_goes_wrong_and_is_left_as_it_is(model, tokenizer, faults):
@@ -127,7 +127,9 @@ def test_nor_a_shared_pass(model, tokenizer, faults, patient, monkeypatch, turns
 
 
 @pytest.mark.parametrize("way", ["beams", "lookup", "assistant", "static", "no cache"])
-def test_where_transformers_chooses_the_length_the_attention_is_split(model, tokenizer, faults, way):
+def test_where_transformers_chooses_the_length_the_attention_is_split(tokenizer, faults, way):
+    # transformers 5.5 needs a cache where layers share their keys, and gives a static one no layers where they don't.
+    model = tiny_model(len(tokenizer), **(layout := {"num_attention_heads": 2} if way == "no cache" else ONE_KV_HEAD))
     options = {
         "beams": {"num_beams": 2},
         "lookup": {"prompt_lookup_num_tokens": 3},
@@ -140,7 +142,7 @@ def test_where_transformers_chooses_the_length_the_attention_is_split(model, tok
     with counting_tokens(model) as lengths:
         pipe(messages, logits_processor=[witness.process], max_new_tokens=1, do_sample=False, **options)
     assert 33 in lengths and not faults
-    expected = true_scores(tokenizer, build_prompt(tokenizer, messages).input_ids)
+    expected = true_scores(tokenizer, build_prompt(tokenizer, messages).input_ids, layout)
     torch.testing.assert_close(witness.scores[0][:1].log_softmax(-1), expected.log_softmax(-1))
 
 
@@ -167,3 +169,14 @@ def test_nor_a_chunk_with_a_picture(processor, faults, bidirectional):
             )
             stream(model, processor, messages, prefill_chunk_size=chunk, max_new_tokens=1).reply  # noqa: B018
     assert 96 in lengths and not unsafe(lengths) and not faults
+
+
+def test_a_step_still_compiles_to_one_graph(model, monkeypatch):
+    monkeypatch.undo()
+    layer, states = model.model.layers[0].self_attn, torch.ones(3, 1, 1, 1, 8)
+
+    def step(query, key, value):
+        return ALL_ATTENTION_FUNCTIONS["sdpa"](layer, query.expand(1, 2, 1, 8), key, value, torch.zeros(1, 1, 1, 1))[0]
+
+    with attention.safe_attention():
+        torch.testing.assert_close(torch.compile(step, backend="eager", fullgraph=True)(*states), step(*states))

@@ -90,7 +90,7 @@ def test_running_out_inside_the_kv_cache_leaves_no_trace(model, tokenizer, monke
             raise RuntimeError("MPS backend out of memory")
         return states
 
-    turn(model, tokenizer, user(LONG[:100]), cache)
+    turn(model, tokenizer, user("7" * 95), cache)
     monkeypatch.setattr(DynamicSlidingWindowLayer, "update", fail_late)
     assert turn(model, tokenizer, user(LONG), cache)[0].usage.cached_tokens
 
@@ -106,9 +106,25 @@ def test_a_hopeless_prompt_costs_neither_the_cache_nor_the_size(model, tokenizer
 
 
 def test_the_stock_loop_halves_too(model, tokenizer):
-    expected = model(**build_prompt(tokenizer, user(LONG)), use_cache=False).logits[0, -1]
+    expected = model(**build_prompt(tokenizer, user(LONG))).logits[0, -1]
     failed, options = with_room_for(model, 300), {"num_return_sequences": 2, "do_sample": True, "max_new_tokens": 2}
     for witness in (Witness(), Witness()):
         stream(model, tokenizer, user(LONG), logits_processor=[witness.process], **options).reply  # noqa: B018
         torch.testing.assert_close(witness.scores[0][1], expected)
     assert failed == [1024, 512]
+
+
+@pytest.mark.parametrize(("has_hook", "passes"), [(False, 1), (True, 3)])
+def test_only_the_last_chunk_goes_through_the_layers_that_keep_nothing(model, tokenizer, monkeypatch, has_hook, passes):
+    inputs, witness, seen = build_prompt(tokenizer, user("7" * 95)), Witness(), []
+    expected, layer = model(**inputs).logits[:, -1], model.model.layers[2]
+    forward = type(layer).forward
+    monkeypatch.setattr(
+        type(layer), "forward", lambda one, *given, **named: seen.append(one) or forward(one, *given, **named)
+    )
+    if has_hook:
+        model.register_forward_hook(lambda *_: None)
+    options = {"prefill_chunk_size": 40, "max_new_tokens": 1, "drafts": False}
+    stream(model, tokenizer, user("7" * 95), logits_processor=[witness.process], **options).reply  # noqa: B018
+    torch.testing.assert_close(witness.scores, [expected])
+    assert (seen.count(model.model.layers[1]), seen.count(layer)) == (3, passes)
