@@ -24,7 +24,7 @@ def test_a_fallback_is_logged_once_for_a_model(tokenizer, caplog):
     model = tiny_model(len(tokenizer))
     for _ in range(2):
         assert stream(model, tokenizer, user("Hi"), prompt_lookup_num_tokens=2, max_new_tokens=2).reply.raw
-    assert caplog.text.count("are off, because another loop was chosen") == 1
+    assert caplog.text.count("shared passes are off, because") == 1
 
 
 @pytest.mark.parametrize("is_bare", [False, True])
