@@ -74,7 +74,7 @@ class Document(ABC):
         console = Console(file=file, width=width, force_terminal=has_colour, force_jupyter=False)
         for block in self._blocks():
             for part in _for_terminal(block, cell):
-                console.print(part)
+                console.print(part, soft_wrap=isinstance(part, Text))  # a path stays whole, for copying
         lines = "\n".join(line.rstrip() for line in file.getvalue().split("\n"))
         return lines.replace("\n\n\n", "\n\n").strip("\n")
 

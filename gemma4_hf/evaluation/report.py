@@ -184,7 +184,7 @@ def _find_flaw(turn: Json) -> str | None:
     if not isinstance(turn, dict) or "verdict" not in turn:
         return "it has no verdict"
     if turn.get("format_version") != VERSION:
-        return f"it has format version {turn.get('format_version')}, and this release reads {VERSION}"
+        return f"it has format version {turn.get('format_version')!r}, and this release reads {VERSION}"
     for field, kind in {**_FIELDS, "seconds": int | float}.items():
         if not isinstance(turn.get(field), kind):
             return f"its {field!r} is missing or has been changed"

@@ -5,6 +5,7 @@ meant, so here whatever can't be read in one way is an error. Each message is re
 at the dataset's format, because real files mix them.
 """
 
+import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -157,7 +158,7 @@ def _renamed(message: Json) -> Json:
         return message
     renamed = {key: value for key, value in message.items() if value is not None and key not in ("from", "value")}
     role = renamed.get("role", message.get("from"))
-    renamed["role"] = _ROLES.get(role.lower(), role) if isinstance(role, str) else role
+    renamed["role"] = _ROLES.get(role.strip().lower(), role) if isinstance(role, str) else role
     content = renamed.setdefault("content", message.get("value"))
     if isinstance(content, list) and any(_is_text_value(part) for part in content):
         parts = [{"type": "text", "text": part["value"]} if _is_text_value(part) else part for part in content]
@@ -184,6 +185,7 @@ def _add(transcript: Transcript, place: int, message: Json, following: Json) -> 
     if message["role"] == "assistant":
         added = _assistant_messages(transcript, message)
     elif message["role"] in ("tool", "user"):
+        _check_content(message)
         more_follow = isinstance(following, Mapping) and following["role"] == "tool"
         added = _results(transcript, message, more_follow) or [message]
     else:
@@ -194,6 +196,13 @@ def _add(transcript: Transcript, place: int, message: Json, following: Json) -> 
             last["tool_calls"] = [*last.get("tool_calls", ()), *one["tool_calls"]]
         else:
             _append(transcript, place, one)
+
+
+def _check_content(message: Message) -> None:
+    """An answer would be learnt without its question, or without the result that it rests on."""
+    is_null_result = message["role"] == "tool" and message.keys() <= {"role", "content", "name", "tool_call_id"}
+    if message["content"] is None and not (is_null_result or message.get("tool_responses")):
+        raise HistoryError("has no 'content'. Write its text under that key.")
 
 
 def _is_more_calls(last: Message, new: Message) -> bool:
@@ -241,7 +250,7 @@ def _message(written: Written) -> Message:
 
 def _fields_of(transcript: Transcript, message: Message, is_learnt: bool) -> Written:
     """What the message has in keys and parts of their own."""
-    for key, value in message.items():
+    for key, value in message.items() if is_learnt else ():
         if value and re.search("call|tool|function", key, re.I) and key not in (*_CALL_KEYS, "tool_responses"):
             raise HistoryError(f"has the key {key!r}, which would be lost. Write calls as 'tool_calls', or remove it.")
     thoughts = [next((message[key] for key in _THOUGHT_KEYS if message.get(key)), "")]
@@ -290,6 +299,8 @@ def _read_call(call: Json, is_learnt: bool = True, unpad: Callable[[str, Json], 
         arguments = decoded(fields[given[0]]) if given else None
         if not isinstance(arguments, Mapping | None):
             raise ValueError(f"they are a {type(arguments).__name__}")
+        if _holds_nan(arguments):
+            raise ValueError("JSON has no place for NaN or infinity")
     except ValueError as error:
         if is_learnt:
             raise HistoryError(
@@ -300,6 +311,11 @@ def _read_call(call: Json, is_learnt: bool = True, unpad: Callable[[str, Json], 
         arguments = unpad(name, arguments)
     call_id = {"id": call["id"]} if call.get("id") else {}
     return {**call_id, "type": "function", "function": {"name": name, "arguments": dict(arguments or {})}}
+
+
+def _holds_nan(value: Json) -> bool:
+    inner = value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else ()
+    return (isinstance(value, float) and not math.isfinite(value)) or any(map(_holds_nan, inner))
 
 
 def _results(transcript: Transcript, message: Message, more_follow: bool) -> list[Message]:

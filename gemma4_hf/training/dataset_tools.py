@@ -93,6 +93,9 @@ def _from_names(parameters: Mapping[str, Json]) -> JsonObject:
         is_optional = "default" in part or re.search("optional|default", str(part.get("type")), re.IGNORECASE)
         if part.pop("required") if isinstance(part.get("required"), bool) else not is_optional:
             required.append(name)
+        declared = part.get("type")
+        if isinstance(declared, str) and declared.lower() != "any" and not _from_annotation(declared):
+            part["description"] = f"{part.get('description', '')} (type: {declared})".strip()  # or it would be lost
     return {"type": "object", "properties": {name: _schema(part) for name, part in parts.items()}, "required": required}
 
 

@@ -14,7 +14,7 @@ from gemma4_hf.demo import add
 from gemma4_hf.files.records import Record, open_text, read_records
 
 from ..support import read_rows, user
-from .support import ARGUMENTS, OUT, check_sums, write_sums
+from .support import ARGUMENTS, OUT, check_sums, in_two_processes, write_sums
 
 
 def test_bad_rows_are_reported_and_the_output_loads_in_datasets(command, tmp_path):
@@ -80,41 +80,10 @@ def test_a_killed_run_resumes(command):
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 def test_two_processes_share_the_work(command, tmp_path):
     write_sums(7)
-    worker = f"""
-import os, torch.distributed
-from gemma4_hf.batch import answering
-from gemma4_hf.cli import app
-torch.distributed.init_process_group("gloo", "file://{tmp_path}/rendezvous", rank=int(os.environ["RANK"]), world_size=2)
-answer = answering.Answerer.answer
-answering.Answerer.answer = lambda self, records: print(*(record.line for record in records)) or answer(self, records)
-app.main()
-"""
-    common = {
-        **os.environ,
-        "WORLD_SIZE": "2",
-        "LOCAL_WORLD_SIZE": "2",
-        "GLOO_SOCKET_IFNAME": "lo",
-        "CUDA_VISIBLE_DEVICES": "",
-        "OMP_NUM_THREADS": "1",
-    }
-    processes = [
-        subprocess.Popen(
-            [sys.executable, "-c", worker, *ARGUMENTS],
-            env={**common, "RANK": rank, "LOCAL_RANK": rank},
-            stdout=subprocess.PIPE,
-            text=True,
-        )
-        for rank in "01"
-    ]
-    try:
-        printed = [process.communicate(timeout=180)[0] for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
+    printed = in_two_processes(ARGUMENTS, tmp_path)
     assert [
         [word for line in text.splitlines() if "Gloo" not in line for word in line.split()] for text in printed
     ] == [list("1357"), list("246")]
-    assert [process.returncode for process in processes] == [0, 0]
     check_sums(7)
 
 

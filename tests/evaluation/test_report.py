@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from gemma4_hf import Report, evaluate
 from gemma4_hf.demo import CHECKPOINT
 
+from ..cli.support import in_two_processes
 from ..models import Turns
 from ..support import read_rows, tool
 from ..training.support import call, exchange
@@ -121,3 +123,13 @@ def test_compare_names_what_is_wrong_with_a_file(command, edit, words):
     Path("b.jsonl").write_text(edit(STORED.read_text()))
     result = command("compare", STORED, "b.jsonl")
     assert result.code == 1 and words in result.err
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+def test_two_processes_write_what_one_does(command, tmp_path):
+    write_sums()
+    first, second = in_two_processes(EVAL, tmp_path)
+    assert "66.7% right" in first and "right" not in second and "1" in second.split()
+    shared = [{**row, "seconds": 0} for row in read_rows(Path("out.jsonl"))]
+    command(*EVAL, "--overwrite")
+    assert shared == [{**row, "seconds": 0} for row in read_rows(Path("out.jsonl"))]

@@ -31,6 +31,7 @@ def with_arguments(arguments, key="arguments"):
         {"role": "assistant", "content": None, "function_call": {"name": "find", "arguments": json.dumps(ARGUMENTS)}},
         {"role": "assistant", "tool_calls": f"[{BODY}]"},
         {"from": "function_call", "value": BODY},
+        {"from": " Function_Call ", "value": BODY},
         assistant([{"type": "tool_call", "value": BODY}]),
         assistant([{"type": "tool_use", "id": "a", "name": "find", "input": ARGUMENTS}]),
         assistant(f"<tool_call>\n{BODY}\n</tool_call>\n"),
@@ -55,6 +56,9 @@ def test_a_call_is_learnt_however_it_is_spelt(tokenizer, message):
         *map(with_arguments, ['{"q": "x', "[1]", "x", '{"q": 1, "q": 2}', '{"n": NaN}', "{'q': {1}}", "{1: 2}"]),
         with_arguments(r"{'q': 'C:\data\new'}"),
         with_arguments(ARGUMENTS, "argument"),
+        with_arguments({"q": [float("inf")]}),
+        {"role": "user", "text": "And?"},
+        {"from": "human", "value": None},
         assistant("", toolCalls=[call("find")]),
         {"role": "assistant", "text": "Hello."},
         {"from": "function_call", "value": BODY[:-9]},
@@ -209,6 +213,12 @@ def test_pythons_types_become_a_schema(tokenizer, name, declared, schema):
 def test_a_real_schema_stays_as_it_is(parameters):
     (read,) = read_conversation({"messages": user("Hi"), "tools": [{"name": "f", "parameters": parameters}]})["tools"]
     assert read["function"]["parameters"] == parameters
+
+
+def test_a_type_that_is_not_known_is_still_shown():
+    row = {"messages": user("Hi"), "tools": [{"name": "f", "parameters": {"day": {"type": "date"}}}]}
+    (read,) = read_conversation(row)["tools"]
+    assert read["function"]["parameters"]["properties"]["day"]["description"] == "(type: date)"
 
 
 def test_a_null_is_kept_where_nothing_says_that_it_is_padding():
