@@ -1,8 +1,8 @@
 """A row of any public dataset as messages and tools in one shape, which `build_prompt` takes.
 
 `read_history` is lenient, since a prompt must be made of whatever a model once wrote. A label must be what the row
-meant, so here whatever can't be read in one way is an error. Each message is read by what it holds, and not by a guess
-at the dataset's format, because real files mix them.
+meant, so here whatever can't be read in one way is an error. Each message is read by what it holds, and not by the
+dataset's format, because real files mix formats.
 """
 
 import math

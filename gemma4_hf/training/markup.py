@@ -114,9 +114,12 @@ def _closer_alone(text: str) -> re.Match[str] | None:
 
 
 def _refuse_bare_call(text: str, tools: list[Tool] | None) -> None:
-    names = "|".join(re.escape(tool.name) for tool in tools or ())
-    as_json = rf"""\[?\s*\{{\s*["']name["']:\s*["'](?:{names})["'],\s*["'](?:arguments|parameters)["']"""
-    if names and re.search(rf"^\s*call:(?:{names})\{{|\A\s*{as_json}", text, re.MULTILINE):
+    """Such text is a model's slip, or another model's syntax. Where our parser would run it, it is no answer."""
+    if not (names := "|".join(re.escape(tool.name) for tool in tools or () if tool.name in text)):
+        return
+    as_json = rf"""\s*\[?\s*\{{\s*["']name["']:\s*["'](?:{names})["'],\s*["'](?:arguments|parameters)["']"""
+    reply = parse(_CODE_OR_MARK.sub("…", text), prompt=_MODEL_TURN, tools=tools)
+    if reply.tool_calls or reply.invalid_calls or re.match(as_json, text):
         raise HistoryError("has a call as plain text, with no marker. Move it to 'tool_calls'.")
 
 

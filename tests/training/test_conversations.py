@@ -72,6 +72,7 @@ def test_a_call_is_learnt_however_it_is_spelt(tokenizer, message):
         assistant(f"[TOOL_CALLS] [{BODY}]"),
         assistant(BODY),
         assistant("call:find{q:x}"),
+        assistant('find(q="x")'),
         assistant(GEMMA[:-22]),
         assistant(f"{GEMMA}Found it."),
         assistant(f"{GEMMA}<turn|>Found it."),
@@ -112,6 +113,7 @@ def test_a_thought_is_learnt_as_gemmas_or_not_at_all(tokenizer, message):
         f"Like this:\n```xml\n<tool_call>{BODY.replace('`', '')}</tool_call>\n```",
         "Gemma writes <|tool_call> before a call, and Qwen writes <tool_call>.",
         '{"name": "Ann", "arguments": 2}',
+        'I can find it. In Python, write:\n```\nfind(q="x")\n```',
     ],
 )
 def test_talk_of_markup_stays_text(tokenizer, text):
