@@ -44,7 +44,10 @@ def measure(folder: Path, bits: int, conversations: list[list[Turn]]) -> dict[st
     model, tokenizer = load(folder, bits=None if bits == 16 else bits)
 
     def write(run, turn: Turn, **options) -> None:
-        run(model, tokenizer, turn, **turn.scripted(tokenizer), **GOOGLE, **options)
+        ids = encode(tokenizer, turn.text)
+        output = run(model, tokenizer, turn, **turn.scripted(tokenizer), **GOOGLE, **options)
+        if not (output[0, -len(ids) :].tolist() == ids if run is stock else output.completion_tokens == len(ids)):
+            raise AssertionError(f"a way did not write the whole turn of {turn.conversation}")
 
     def converse(turns: list[Turn]) -> None:
         for turn in turns:
