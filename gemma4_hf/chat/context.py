@@ -145,9 +145,14 @@ def _task_start(history: History, starts: list[int]) -> int:
     """The last message may be no more than "go on". So the one before it counts, and any that weren't answered."""
     earlier = list(pairwise(starts))
     task = earlier.pop()[0] if earlier else starts[-1]
-    while earlier and history[earlier[-1][1] - 1].calls:
+    while earlier and not _is_answer(history[earlier[-1][1] - 1]):
         task = earlier.pop()[0]
     return task
+
+
+def _is_answer(entry: Entry) -> bool:
+    """A turn that looped or ran out of tokens in its thought has no text."""
+    return entry.role == "assistant" and bool(entry.text) and not entry.calls
 
 
 def _condensed(step: Entry) -> Entry:

@@ -74,3 +74,12 @@ def test_usage_adds_up_the_steps_and_the_messages(scripted):
     assert 0 < usage.first_token_seconds < usage.seconds
     second = chat.send("Sure?").usage
     assert chat.usage == usage + second and second.prompt_tokens == len(script.prompts[-1])
+
+
+def test_a_task_whose_thought_was_cut_off_is_not_answered(scripted, tokenizer):
+    chat, script = scripted(*reads(12), ANSWER, tools=[read], thinking=True, max_steps=20, max_context_tokens=800)
+    cut_off = {"role": "assistant", "content": "", "reasoning_content": "Where could"}
+    chat.messages = [{"role": "user", "content": TASK}, cut_off, {"role": "user", "content": "go on"}, dict(cut_off)]
+    chat.send("go on")
+    assert all(TASK in tokenizer.decode(prompt) for prompt in script.prompts)
+    assert "left out to make room" in tokenizer.decode(script.prompts[-1])
