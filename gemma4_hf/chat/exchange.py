@@ -65,7 +65,7 @@ class Exchange:
         last = read_history(self._chat.messages)[-1] if self._chat.messages else None
         if last is None or not (last.calls or last.role == "user"):
             raise ValueError("This chat has nothing to go on from: no call or message waits. Send a message.")
-        if self._approver is None and any(record.is_paused for record in pending_calls(self._chat.messages)):
+        if self._approver is None and any(record.needs_approval for record in pending_calls(self._chat.messages)):
             raise ValueError(
                 "These calls wait for approval, but the chat has no approve. "
                 "Assign one, as in chat.approve = lambda call: True, or send a message to refuse them."
@@ -114,7 +114,7 @@ class Exchange:
             if reply.finish_reason == "loop" or not (reply.tool_calls or reply.invalid_calls):
                 chat.messages.append(replace(reply, tool_calls=[]).to_message())
                 break
-            messages, records = record_step(reply)
+            messages, records = record_step(step, needs_approval=self._approver is not None)
             chat.messages += messages
             if not is_last:
                 yield Finish(reply)

@@ -13,9 +13,9 @@ from itertools import takewhile, tee
 from ..core.log import log
 from ..core.types import Json, Message
 from ..generation.event_stream import Control
-from ..generation.steps import recorded, refusal_of
+from ..generation.steps import Step, recorded, refusal_of
 from ..parsing.events import ToolResult
-from ..parsing.reply import InvalidCall, Reply, ToolCall
+from ..parsing.reply import InvalidCall, ToolCall
 from ..prompts.history import read_history
 from ..prompts.parts import as_dict
 from ..tools.checking import Binder, no_such_tool
@@ -28,6 +28,7 @@ _NOT_RUN = "The turn was interrupted, and this call was not run."
 _INTERRUPTED = "The turn was interrupted during this call, so it may or may not have taken effect."
 _WAITING = "This call has not been run, since it waits for the user's approval."
 _REFUSED = "The user did not approve this call, so it was not run. Do not repeat it."
+_APPROVAL = "approval"  # as `pending`: whichever chat takes the call up must have an `approve`
 _TIMES = 3
 _NOTE = "This same call has now given this same result {} times in a row. Don't repeat it: try another way, or answer."
 
@@ -46,8 +47,8 @@ class RecordedCall:
     refusal: str | None = None
 
     @property
-    def is_paused(self) -> bool:
-        return bool(self.message.get("pending")) and self.message["content"] == {"error": _WAITING}
+    def needs_approval(self) -> bool:
+        return bool(self.message.get("pending") == _APPROVAL)
 
     def answer(self, content: Json) -> None:
         self.message.pop("pending", None)
@@ -56,19 +57,17 @@ class RecordedCall:
 
     def pass_over(self) -> None:
         """The user has sent a new message instead."""
-        self.answer({"error": _REFUSED if self.is_paused else _NOT_RUN})
+        self.answer({"error": _REFUSED if self.message["content"] == {"error": _WAITING} else _NOT_RUN})
 
 
-def record_step(reply: Reply) -> tuple[list[Message], list[RecordedCall]]:
+def record_step(step: Step, needs_approval: bool) -> tuple[list[Message], list[RecordedCall]]:
     """The messages for a step none of whose calls has run yet."""
-    said, *answers = recorded(reply, {"error": _NOT_RUN})
-    calls: list[ToolCall | InvalidCall] = [*reply.tool_calls, *reply.invalid_calls]
-    for call, answer in zip(calls, answers, strict=True):
-        if isinstance(call, InvalidCall):
-            answer["content"] = {"error": refusal_of(call)}
-        else:
-            answer |= {"pending": True, **({"repairs": list(call.repairs)} if call.repairs else {})}
-    return [said, *answers], list(map(RecordedCall, calls, answers))
+    said, *answers = recorded(step, {"error": _NOT_RUN})
+    for call, answer in zip(step.calls, answers, strict=True):
+        if isinstance(call, ToolCall):
+            answer["pending"] = _APPROVAL if needs_approval else True
+            answer |= {"repairs": list(call.repairs)} if call.repairs else {}
+    return [said, *answers], list(map(RecordedCall, step.calls, answers))
 
 
 def pending_calls(messages: list[Message]) -> list[RecordedCall]:
@@ -125,7 +124,7 @@ class Toolbox:
             if isinstance(record.call, InvalidCall):
                 record.refusal = refusal_of(record.call)
             elif not record.refusal:
-                record.message["content"] = {"error": _WAITING}
+                record.message |= {"content": {"error": _WAITING}, "pending": _APPROVAL}
         return [self._answer(record, control) for record in records if record.refusal]
 
     def _admit(self, record: RecordedCall, approve: Approve, control: Control, loop: Loop | None) -> None:

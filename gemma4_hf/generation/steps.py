@@ -1,9 +1,10 @@
 """Steps: a turn that is taken up again if it says nothing, and how its calls are written into a history."""
 
-from collections.abc import Generator, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import replace
 from itertools import takewhile
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from transformers import LogitsProcessor
 
@@ -13,7 +14,7 @@ from ..decoding.prefix_cache.cache import PromptCache
 from ..hooks.thinking import MustAnswerLogitsProcessor
 from ..hooks.tracker import follow
 from ..parsing.calls.call import new_call_id
-from ..parsing.events import Event
+from ..parsing.events import Event, ToolCallEnd, ToolCallError
 from ..parsing.markers import END_IDS, THOUGHT_END
 from ..parsing.reply import InvalidCall, Reply, ToolCall, Usage
 from ..parsing.vocabulary import text_tokenizer
@@ -22,12 +23,15 @@ from .event_stream import Control
 from .generation import Generation
 from .streaming import run_turn
 
+_Result = TypeVar("_Result")
+
 
 class Step(NamedTuple):
     reply: Reply
     inputs: Kwargs
     written: list[int]  # without the end token
     has_ended_itself: bool
+    calls: list[ToolCall | InvalidCall]  # in the order written, which a reply's two lists don't keep
 
 
 def with_answer(
@@ -66,22 +70,49 @@ def run_steps(
     processors: Iterable[LogitsProcessor] = (),
 ) -> Generator[Event, None, list[Step]]:
     """One for each sequence."""
-    replies, sequences = yield from run_turn(generation, inputs, control, cache, processors, seed_offset)
+    calls: dict[int, list[ToolCall | InvalidCall]] = defaultdict(list)
+
+    def noted(event: Event) -> Iterator[Event]:
+        if isinstance(event, ToolCallEnd | ToolCallError):
+            calls[event.row].append(event.call)
+        yield event
+
+    turn = run_turn(generation, inputs, control, cache, processors, seed_offset)
+    replies, sequences = yield from passed_through(turn, noted)
     steps, ends = [], (*END_IDS, *generation.endings.ends)
-    for reply, ids in zip(replies, sequences[:, inputs["input_ids"].shape[1] :].tolist(), strict=True):
+    for row, (reply, ids) in enumerate(
+        zip(replies, sequences[:, inputs["input_ids"].shape[1] :].tolist(), strict=True)
+    ):
         written = list(takewhile(lambda token_id: token_id not in ends, ids))
-        steps.append(Step(reply, inputs, written, has_ended_itself=len(written) < len(ids)))
+        steps.append(Step(reply, inputs, written, has_ended_itself=len(written) < len(ids), calls=calls[row]))
     return steps
 
 
-def recorded(reply: Reply, result: JsonObject) -> list[Message]:
-    """The model's message, and then a `tool` message with that result for each call, the valid ones first.
+def passed_through(
+    events: Generator[Event, None, _Result], shown: Callable[[Event], Iterator[Event]]
+) -> Generator[Event, None, _Result]:
+    try:
+        while True:
+            yield from shown(next(events))
+    except StopIteration as end:
+        result: _Result = end.value
+        return result
+    finally:
+        events.close()
+
+
+def recorded(step: Step, result: JsonObject) -> list[Message]:
+    """The model's message, and then a `tool` message for each call: that result, or why the call is invalid.
 
     An error needs a call to answer, so an invalid one is recorded too. It has no arguments, since models copy slips.
     """
-    calls = [*reply.tool_calls, *(ToolCall(new_call_id(), call.name or "unknown", {}) for call in reply.invalid_calls)]
-    answers = [{"role": "tool", "tool_call_id": call.id, "name": call.name, "content": dict(result)} for call in calls]
-    return [replace(reply, tool_calls=calls).to_message(), *answers]
+    calls, answers = [], []
+    for call in step.calls:
+        content = {"error": refusal_of(call)} if isinstance(call, InvalidCall) else dict(result)
+        shown = ToolCall(new_call_id(), call.name or "unknown", {}) if isinstance(call, InvalidCall) else call
+        calls.append(shown)
+        answers.append({"role": "tool", "tool_call_id": shown.id, "name": shown.name, "content": content})
+    return [replace(step.reply, tool_calls=calls).to_message(), *answers]
 
 
 def refusal_of(call: InvalidCall) -> str:

@@ -6,23 +6,23 @@ delivered all together or not at all. If one is bad, the model is told that none
 held that long, so a later try sends only what it doesn't repeat.
 """
 
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from ..core.log import log
-from ..core.types import Message, Messages
+from ..core.types import Messages
 from ..decoding.prefix_cache.cache import PromptCache
 from ..generation.event_stream import Control
-from ..generation.generation import Generation
-from ..generation.steps import Step, recorded, refusal_of, run_steps, with_answer
+from ..generation.generation import MAX_NEW_TOKENS, Generation
+from ..generation.steps import Step, recorded, run_steps, with_answer
+from ..generation.steps import passed_through as passed_through
 from ..parsing.events import ContentDelta, Event, ReasoningDelta, ScoredDelta, ToolCallEnd, ToolCallError
 from ..parsing.markers import CALL_END, MARKERS, THOUGHT_END
 from ..parsing.reply import Reply, TokenLogprob, Usage
 
 RETRIES = 2
 _NOT_RUN = {"error": "None of these calls was run, because one is wrong. Write all of them again, in order."}
-_Result = TypeVar("_Result")
 
 
 class NoValidCall(RuntimeError):
@@ -82,6 +82,7 @@ class Choice:
         self._texts = {ReasoningDelta: _Text(), ContentDelta: _Text()}
         self._logprobs: list[TokenLogprob] | None = [] if has_logprobs else None  # of the answer, as at OpenAI
         self._tokens: list[TokenLogprob] = []  # whose text the parser has not yet placed
+        self._repeated: list[TokenLogprob] = []  # whose text is held back, since an earlier try sent it
 
     def shown(self, event: Event) -> Iterator[Event]:
         """What the caller sees of an event while its try is still running."""
@@ -92,39 +93,45 @@ class Choice:
             elif token.text not in MARKERS:
                 self._tokens.append(token)
             return
-        if isinstance(event, ContentDelta) and (text := self._texts[ContentDelta].write(event.text)):
-            yield self._answer(text)
+        if isinstance(event, ContentDelta):
+            if text := self._texts[ContentDelta].write(event.text):
+                yield self._answer(text, is_anew=len(text) > len(event.text))
+            else:
+                self._repeated += self._tokens
         elif isinstance(event, ReasoningDelta) and (text := self._texts[ReasoningDelta].write(event.text)):
             yield ReasoningDelta(text, self._row)
         self._tokens.clear()
 
-    def _answer(self, text: str) -> ContentDelta:
+    def _answer(self, text: str, is_anew: bool) -> ContentDelta:
+        """A try that parts from the earlier text is sent from its start, and so are its tokens."""
         if self._logprobs is None:
             return ContentDelta(text, self._row)
-        self._logprobs += self._tokens
-        return ScoredDelta(text, self._row, tuple(self._tokens))
+        tokens = (*self._repeated, *self._tokens) if is_anew else tuple(self._tokens)
+        self._logprobs += tokens
+        return ScoredDelta(text, self._row, tokens)
 
     def finish(self, step: Step, messages: Messages, retry: Retry) -> Generator[Event, None, Reply]:
         if _is_after_results(messages):
             step = yield from passed_through(with_answer(step, *retry), self.shown)
-        tries = [step.reply]
-        while _has_failed(step.reply):
+        tries = [_with_true_ending(step, retry.generation)]
+        while _has_failed(tries[-1]):
             if len(tries) > RETRIES:
                 reason = step.reply.invalid_calls[0].reason
                 raise NoValidCall(f"The model wrote no valid call in {len(tries)} tries: {reason}.")
             log.warning("The model wrote a call that can't be run, and is asked again (try %d).", len(tries) + 1)
-            messages = [*messages, *_refused(step.reply)]
+            messages = [*messages, *recorded(step, _NOT_RUN)]
             for text in self._texts.values():
                 text.next_try()
+            self._repeated.clear()
             again = run_steps(retry.generation, retry.generation.prompt(messages), *retry[1:])
             (step,) = yield from passed_through(again, self.shown)
             step = yield from passed_through(with_answer(step, *retry), self.shown)
-            tries.append(step.reply)
-        last = step.reply
+            tries.append(_with_true_ending(step, retry.generation))
+        last = tries[-1]
         calls = [] if last.invalid_calls or last.finish_reason in ("loop", "cancelled") else last.tool_calls
         failed = [] if calls else next((one.invalid_calls for one in reversed(tries) if one.invalid_calls), [])
         if not calls and ((answer := self._texts[ContentDelta].release()) or self._tokens):  # such as a last space
-            yield self._answer(answer)
+            yield self._answer(answer, is_anew=bool(answer))
         yield from (ToolCallEnd(index, call, self._row) for index, call in enumerate(calls))
         yield from (ToolCallError(None, call, self._row) for call in failed)
         usage = self._usage(tries)
@@ -146,24 +153,14 @@ class Choice:
         return replace(total, prompt_tokens=total.prompt_tokens - (first.prompt_tokens or 0)) if self._row else total
 
 
-def _refused(reply: Reply) -> list[Message]:
-    said, *answers = recorded(reply, _NOT_RUN)
-    for call, answer in zip(reply.invalid_calls, answers[len(reply.tool_calls) :], strict=True):
-        answer["content"] = {"error": refusal_of(call)}
-    return [said, *answers]
-
-
-def passed_through(
-    events: Generator[Event, None, _Result], shown: Callable[[Event], Iterator[Event]]
-) -> Generator[Event, None, _Result]:
-    try:
-        while True:
-            yield from shown(next(events))
-    except StopIteration as end:
-        result: _Result = end.value
-        return result
-    finally:
-        events.close()
+def _with_true_ending(step: Step, generation: Generation) -> Reply:
+    """A turn that the limit stopped right after a call looks complete, though more calls may have been meant."""
+    is_cut = not step.has_ended_itself and len(step.written) >= (generation.setting("max_new_tokens") or MAX_NEW_TOKENS)
+    return (
+        replace(step.reply, finish_reason="length")
+        if is_cut and step.reply.finish_reason == "tool_calls"
+        else step.reply
+    )
 
 
 def _has_failed(reply: Reply) -> bool:

@@ -1,6 +1,7 @@
 """Waiting for a person, going on, and settings that change on the way."""
 
 import json
+from contextlib import suppress
 
 import pytest
 
@@ -156,3 +157,26 @@ def test_assigning_another_option_warns(scripted):
     chat, _ = scripted()
     with pytest.warns(UserWarning, match="changes nothing"):
         chat.thinking = True
+
+
+@pytest.mark.parametrize("saving", [lambda chat: chat.messages, lambda chat: chat.export()])
+@pytest.mark.parametrize("failure", [EOFError, Pause])
+def test_a_call_that_approve_never_decided_does_not_run_without_one(scripted, tools, ran, failure, saving):
+    def approve(call):
+        raise failure
+
+    chat, _ = scripted(BOTH, "Done.", tools=tools)
+    with suppress(EOFError):
+        chat.send("Tidy up.", approve=approve)
+    chat.messages = json.loads(json.dumps(saving(chat)))
+    with pytest.raises(ValueError, match="has no approve"):
+        chat.send()
+    assert ran == []
+    assert chat.send(approve=lambda call: call.name == "look").content == "Done." and ran == ["look a", "look b"]
+
+
+def test_a_step_is_recorded_in_the_order_written(scripted, tools):
+    chat, _ = scripted("⟦copy{name:§a§}⟧⟦erase{name:§a§}⟧" + ASK, tools=tools, approve=ask_before_erasing)
+    chat.send("Tidy up.")
+    assert [call["function"]["name"] for call in chat.messages[1]["tool_calls"]] == ["copy", "erase"]
+    assert [call.name for call in chat.pending] == ["erase"]

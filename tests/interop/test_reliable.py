@@ -258,3 +258,27 @@ def test_a_client_may_share_a_cache_or_have_none(model, tokenizer):
 
     cache = PromptCache(model)
     assert read(False) == read(cache) > read(cache) == 1
+
+
+def test_a_failed_try_is_shown_to_the_model_in_its_order(scripted, tokenizer):
+    local, script = scripted("⟦backup{}⟧" + GOOD, GOOD)
+    complete(local, False, tools=[ADD])
+    prompt = tokenizer.decode(script.prompts[1])
+    assert prompt.index("call:backup") < prompt.index("call:add")
+    assert prompt.index("response:backup") < prompt.index("response:add")
+
+
+@both_ways
+@pytest.mark.parametrize("second", ["I will not add.", "I will", "I will add one. Or not."])
+def test_logprobs_cover_the_text_of_every_try(scripted, is_stream, second):
+    local, _ = scripted("I will add one." + BAD, second)
+    (choice,) = complete(local, is_stream, tools=[ADD], logprobs=True).choices
+    assert choice.message.content.endswith(second)
+    assert "".join(token.token for token in choice.logprobs.content) == choice.message.content.replace("\n\n", "")
+
+
+@pytest.mark.parametrize("call", ["⟦add{a:1}⟧", "⟦add{a:1}"])
+def test_a_try_that_the_limit_stops_after_a_call_says_length(scripted, tokenizer, call):
+    local, _ = scripted("⟦add{a:1}⟧" + GOOD)
+    completion = complete(local, False, tools=[ADD], max_tokens=len(encode(tokenizer, call)))
+    assert completion.choices[0].finish_reason == "length"
