@@ -253,3 +253,13 @@ def test_two_calls_under_one_marker():
     reply = read("So.⟦a{n:1}call:b{s:§x§}, call:c{}⟧" + END)
     assert [(call.name, call.arguments) for call in reply.tool_calls] == [("a", {"n": 1}), ("b", {"s": "x"}), ("c", {})]
     assert (reply.content, reply.invalid_calls) == ("So.", [])
+
+
+@pytest.mark.parametrize(
+    "value", ["“x”", "x”", "“x§", 'r"x"', "f'x'", r"\"x\"", '<|">x<|">', '<|"|x§', '§x<|">', "§x<|'|>", '|"|x|"|']
+)
+def test_odd_quotes_and_misspelt_delimiters_never_land_in_a_value(value):
+    reply = read(f"⟦f{{a:{value},b:§y§}}⟧⟦g{{}}⟧")
+    assert "f" not in [call.name for call in reply.tool_calls] and reply.invalid_calls[0].name == "f"
+    if "§" not in value:
+        assert read(f"⟦f{{a:§{value}§}}⟧").tool_calls[0].arguments == {"a": value}

@@ -309,7 +309,7 @@ class Arguments:
         # `[Tartu, Estonia§]` may be one string or two.
         if self._position() == self._after_bare_string or self.has_guessed or self.is_in_doubt():
             raise StrayDelimiter()
-        if not literals.has_one_type(text, self._shape):
+        if literals.may_be_delimited(text) or not literals.has_one_type(text, self._shape):
             return self._refuse_spare_delimiter
         self.repairs.append(faults.MISSING_OPEN_DELIMITER)
         self.close_string(text)

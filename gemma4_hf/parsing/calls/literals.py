@@ -54,6 +54,11 @@ def scalar(text: str, shape: Shape | None, repairs: list[str]) -> str:
     return text
 
 
+def may_be_delimited(text: str) -> bool:
+    """Whether text that no delimiter opened has something else in that place."""
+    return bool(lookalikes.opens_with_odd_quote(text) or lookalikes.has_broken_delimiter(text))
+
+
 def bare(text: str, shape: Shape | None, repairs: list[str]) -> str:
     """Any value written without delimiters."""
     if is_scalar(text):
@@ -70,7 +75,8 @@ def bare(text: str, shape: Shape | None, repairs: list[str]) -> str:
     if (quoted := _scalar_and_quote(text)) and (shape is None or fits(quoted[1], shape)):
         repairs.append(faults.STRAY_QUOTE)
         return scalar(quoted[1], shape, repairs)
-    if not brackets_balance(text) or (text[-1] in '"`' and lookalikes.ends_unpartnered(text)):
+    may_be_closed = text[-1] in '"`”' and lookalikes.ends_unpartnered(text)
+    if may_be_closed or may_be_delimited(text) or not brackets_balance(text):
         raise Malformed("it is unclear where a value ends; put string delimiters around it")
     repairs.append(faults.BARE_STRING)
     return encode_string(text)

@@ -34,6 +34,9 @@ _may_hold_argument = re.compile(rf",(?<=[{re.escape(CHARACTERS)}],){KEY}:").sear
 _exact_key = re.compile(rf',({KEY}):(?:\\(?="))?(.?)', re.DOTALL).match
 
 run_at = re.compile(_RUN).match
+# Where a delimiter is missing, these may have been meant as one, or may be the text's own.
+has_broken_delimiter = re.compile(r"""<\|["'`]|["'`]\|>|\|"\|""").search
+opens_with_odd_quote = re.compile(r"""[“‘«]|\\"|[rbf]["']""").match  # noqa: RUF001
 _all_runs = re.compile(_RUN).findall
 _APOSTROPHES = ("'", "’")  # noqa: RUF001
 # Where these end the text before a run, the run may just as well belong to the value.

@@ -26,7 +26,6 @@ from .lookalikes import Closer
 _MOST_READINGS = 64  # of one call, which keeps the time linear
 _MOST_PLACES = 16  # the last in a string
 _BEFORE_COMMA = re.compile("(?=,)")
-_BROKEN_DELIMITERS = ('"|>', '<|"|')
 _OPENERS = ("`", '"', "'", '\\"', '"""', "”")
 _BEFORE_A_VALUE = frozenset("{[(,:=")
 
@@ -327,7 +326,9 @@ def _names_any(value: str, keys: list[str]) -> bool:
 
 def _may_lack_closer(value: str) -> bool:
     """Not if it may have swallowed a bracket, or if a closer may be in it after all."""
-    if value.endswith((*lookalikes.CHARACTERS, *_BROKEN_DELIMITERS)) or lookalikes.ends_unpartnered(value.rstrip()):
+    if value.endswith(tuple(lookalikes.CHARACTERS)) or lookalikes.ends_unpartnered(value.rstrip()):
+        return False
+    if lookalikes.has_broken_delimiter(value):
         return False
     return literals.brackets_balance(value) and not lookalikes.has_lone_backtick(value)
 
