@@ -7,6 +7,7 @@ from itertools import pairwise
 
 from markdown_it import MarkdownIt
 from markdown_it.rules_core import StateCore
+from markdown_it.rules_inline import StateInline
 from markdown_it.token import Token
 from mdit_py_plugins.amsmath import amsmath_plugin
 from mdit_py_plugins.dollarmath import dollarmath_plugin
@@ -16,6 +17,7 @@ from .highlighting import highlighted
 from .maths import to_mathml
 
 _LINE_BREAK = re.compile(r"<br\s*/?>", re.IGNORECASE)
+_BOXED = re.compile(r"\\boxed\{(?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*\}")  # with braces up to three deep
 _TINT = "background:rgba(128,128,128,.14);border-radius:4px;color:inherit"
 _CELL = "border:1px solid rgba(128,128,128,.4);padding:.25em .7em"
 # Inline, since Colab and Jupyter style these differently, and may drop a style sheet.
@@ -41,9 +43,19 @@ def _code(renderer: object, tokens: list[Token], index: int, *_: object) -> str:
 
 
 def _maths(renderer: object, tokens: list[Token], index: int, *_: object) -> str:
-    is_block = tokens[index].type not in ("math_inline", "math_single")
+    is_block = tokens[index].type not in ("math_inline", "math_single", "math_bare")
     maths = to_mathml(tokens[index].content.strip(), is_block)
     return f'<span style="display:block;margin:.5em 0;overflow:auto hidden">{maths}</span>' if is_block else maths
+
+
+def _bare_box(state: StateInline, silent: bool) -> bool:
+    """Asked for an answer in `\\boxed{}`, a model often writes no dollar signs around it."""
+    if not (found := _BOXED.match(state.src, state.pos, state.posMax)):
+        return False
+    if not silent:
+        state.push("math_bare", "math", 0).content = found[0]
+    state.pos = found.end()
+    return True
 
 
 def _break_lines_in_cells(state: StateCore) -> None:
@@ -73,11 +85,21 @@ _markdown.validateLink = lambda url: url.lower().startswith(("http://", "https:/
 # As in Pandoc, a closing dollar sign has no space before it and no digit after it, so "$5 and $10" stays text.
 _markdown.use(dollarmath_plugin, allow_labels=False, allow_space=False, allow_digits=False, double_inline=True)
 _markdown.use(texmath_plugin, delimiters="brackets").use(amsmath_plugin)
-_markdown.core.ruler.push("breaks_in_cells", _break_lines_in_cells)
+_markdown.inline.ruler.before("escape", "bare_box", _bare_box)
+# Until texts are joined, an escaped `<` is a token of its own, and so stays text.
+_markdown.core.ruler.before("text_join", "breaks_in_cells", _break_lines_in_cells)
 _markdown.core.ruler.push("styles", _add_styles)
 for _kind, _rule in (("image", _image), ("fence", _code), ("code_block", _code)):
     _markdown.add_render_rule(_kind, _rule)
-for _kind in ("math_inline", "math_single", "math_inline_double", "math_block", "math_block_eqno", "amsmath"):
+for _kind in (
+    "math_inline",
+    "math_single",
+    "math_bare",
+    "math_inline_double",
+    "math_block",
+    "math_block_eqno",
+    "amsmath",
+):
     _markdown.add_render_rule(_kind, _maths)
 
 

@@ -17,7 +17,14 @@ _TAGS = {
     *("math", "mfrac", "mi", "mn", "mo", "mover", "mpadded", "mphantom", "mroot", "mspace", "msqrt"),
     *("mstyle", "msub", "msubsup", "msup", "mtable", "mtd", "mtext", "mtr", "munder", "munderover"),
 }
-_BOX = "border:1px solid;padding:.15em .25em"  # drawn by CSS, since Chromium has no `menclose`
+_STRIKE = "linear-gradient(to {} right,transparent calc(50% - 1px),currentColor,transparent calc(50% + 1px))"
+# Drawn by CSS, since Chromium has no `menclose`.
+_ENCLOSURES = {
+    "box": "border:1px solid;padding:.15em .25em",
+    "updiagonalstrike": f"background:{_STRIKE.format('bottom')}",
+    "downdiagonalstrike": f"background:{_STRIKE.format('top')}",
+    "updiagonalstrike downdiagonalstrike": f"background:{_STRIKE.format('bottom')},{_STRIKE.format('top')}",
+}
 _CHARACTER = re.compile("&#x[0-9A-Fa-f]{1,6};")
 
 
@@ -42,7 +49,7 @@ def _markup(element: Element) -> str:
     """Written here, since the converter's own output leaves the `<` of a `\\text` unescaped."""
     tag = element.tag if element.tag in _TAGS else "mrow"
     attributes = "".join(f' {name}="{html.escape(value)}"' for name, value in element.items() if name in _ATTRIBUTES)
-    if element.tag == "menclose" and element.get("notation") == "box":
-        attributes = f' style="{_BOX}"'
+    if element.tag == "menclose" and (style := _ENCLOSURES.get(element.get("notation", ""))):
+        attributes = f' style="{style}"'
     text = html.escape(_CHARACTER.sub(lambda found: html.unescape(found[0]), element.text or ""))
     return f"<{tag}{attributes}>{text}{''.join(map(_markup, element))}</{tag}>"

@@ -16,7 +16,7 @@ from .text import visible
 
 _REDRAW_SECONDS = 0.04
 _SHARE = 0.1  # of the time, at most, since the model may be waiting
-_SHOWN_AS_CODE = {"math_inline": "${}$", "math_single": "${}$", "math_inline_double": "$${}$$"}
+_SHOWN_AS_CODE = {"math_inline": "${}$", "math_single": "${}$", "math_bare": "{}", "math_inline_double": "$${}$$"}
 Line = list[Segment]
 
 

@@ -178,3 +178,22 @@ def test_a_box_is_drawn_without_menclose():
 def test_a_line_break_in_a_tables_cell_is_one_and_no_other_tag_is(spelling):
     tags, text = tags_and_text(page_of(ContentDelta(f"| a |\n|---|\n| b{spelling}c <br onclick=x> `<br>` |")))
     assert tags["br"] == set() and spelling + "c" not in text and "<br onclick=x> <br>" in text
+
+
+@pytest.mark.parametrize("text", [r"So \boxed{42}.", r"**\boxed{\frac{42}{x^{2}}}**"])
+def test_a_box_needs_no_dollar_signs(text):
+    assert re.search(r'<mrow style="border:1px solid[^>]*>.*42', page_of(ContentDelta(text)))
+    assert "<math" not in page_of(ContentDelta(f"`{text}`"))
+
+
+@pytest.mark.parametrize("command", ["cancel", "bcancel", "xcancel"])
+def test_a_cancelled_term_is_struck_out(command):
+    assert re.search(
+        r'<mrow style="background:linear-gradient[^>]*>.*42', page_of(ContentDelta(f"$\\{command}{{42}}$"))
+    )
+
+
+@pytest.mark.parametrize("spelling", [r"\<br>", "&lt;br&gt;"])
+def test_an_escaped_line_break_in_a_cell_is_text(spelling):
+    tags, text = tags_and_text(page_of(ContentDelta(f"| a |\n|---|\n| b{spelling}c |")))
+    assert "br" not in tags and "b<br>c" in text
