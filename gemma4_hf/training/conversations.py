@@ -19,9 +19,12 @@ from ..prompts.parts import HistoryError, as_dict, read_parts, text_of
 from ..tools.tool import Tool, read_tools
 from .dataset_tools import read_dataset_tools, take_tools
 from .encoded_values import decoded, decoded_list
-from .markup import Written, decoded_or_text, marked_results, read_markup
+from .markup import Written, decoded_or_text, marked_results, read_markup, refuse_prompted_call
 
 MESSAGE_KEYS = ("messages", "conversations", "conversation")
+TOOL_KEYS = ("tools", "functions", "available_tools")
+LABEL_KEYS = ("label", "kto_tag")
+MEDIA_KEYS = ("images", "audios", "videos", "image", "audio", "video")
 _ROLES = {
     **dict.fromkeys(("system", "developer"), "system"),
     **dict.fromkeys(("user", "human"), "user"),
@@ -84,9 +87,10 @@ def read_transcript(row: Json, shared_tools: Json = None) -> Transcript:
     row = {key: value for key, value in row.items() if value is not None}
     as_given = list(map(as_dict, _messages_of(row)))
     messages = list(map(_renamed, as_given))
-    given = [row[key] for key in ("tools", "functions") if key in row]
-    specs = [spec for tools in given for spec in read_dataset_tools(tools)] if given else None
+    _check_columns(row, messages)
     first = messages[0] if isinstance(messages[0], Mapping) else {}
+    given = [row[key] for key in TOOL_KEYS if key in row] or [first[key] for key in TOOL_KEYS if first.get(key)]
+    specs = [spec for tools in given for spec in read_dataset_tools(tools)] if given else None
     system = row.get("system") if first.get("role") != "system" else first.get("content")
     if isinstance(system, str):
         system, in_system = take_tools(system)
@@ -107,6 +111,19 @@ def read_transcript(row: Json, shared_tools: Json = None) -> Transcript:
     if not transcript.messages:
         raise ValueError("messages has only an empty system prompt. Add one like {'role': 'user', 'content': 'Hi'}.")
     return transcript
+
+
+def _check_columns(row: JsonObject, messages: list[Json]) -> None:
+    """Those that change what the messages mean."""
+    for key in LABEL_KEYS:
+        if str(row.get(key)).lower() == "false":
+            raise ValueError(f"Its {key!r} is false, which marks the answer as a bad one. If it is good, remove that.")
+    for key in MEDIA_KEYS:
+        if key not in row or (isinstance(row[key], str | list) and row[key] in ("", "[]", [])):
+            continue
+        # A column named `image` may hold a container's name, so there it takes a placeholder too.
+        if key.endswith("s") or f"<{key}>" in str(messages):
+            raise ValueError(f"Its messages are about media in {key!r}, which would be lost. Use rows of text alone.")
 
 
 def _is_padded(messages: list[Json]) -> bool:
@@ -226,7 +243,10 @@ def _assistant_messages(transcript: Transcript, message: Message) -> list[Messag
 
 def _read_text(transcript: Transcript, weight: JsonObject, given: Written, after_results: bool) -> list[Message]:
     """Text that gets no labels may stay as it is, where its markup can't be read."""
+    first_message = transcript.messages[0] if transcript.messages else {}
     try:
+        if first_message.get("role") == "system":
+            refuse_prompted_call(given.text, str(first_message["content"]))
         stretches = list(read_markup(given.text, transcript.tools, bool(given.thought), after_results))
         for stretch in stretches:
             stretch.calls = [_read_call(call) for call in stretch.calls]

@@ -25,13 +25,19 @@ _CLOSERS: dict[str, str] = {
 }
 _UNREAD = (
     *('<|"|>', "<functioncall>", "<function_call>", "<function_calls>", "<tool_calls>", "<function="),
-    *("[TOOL_CALLS]", "<|python_tag|>", "<start_function_call>", "<|im_end|>", "<|eot_id|>", "<|endoftext|>"),
+    *("[TOOL_CALLS]", "<|python_tag|>", "<start_function_call>", "<TOOLCALL>", "<invoke name=", "<tool_use>"),
+    *("<|tool_call|>", "<|tool_call_begin|>", "<|action_start|>", "<\uff5ctool▁call▁begin\uff5c>", "<|START_ACTION|>"),
+    *("[THINK]", "<|begin_of_thought|>", "<|channel|>", "<|START_THINKING|>"),
+    *("<|im_end|>", "<|eot_id|>", "<|endoftext|>", "<|end|>", "<end_of_turn>", "<\uff5cend▁of▁sentence\uff5c>"),
 )
 _MARKS = "|".join(map(re.escape, (*_CLOSERS, *_CLOSERS.values(), *_UNREAD)))
 _CODE_OR_MARK = re.compile(rf"```.*?```|`[^`\n]*`|(?P<mark>{_MARKS})", re.DOTALL)
 _goes_on_in_words = re.compile(r"""[.,;:!?)"']|[ ]+(?!call:)\w+(?![\w({])""").match
 _GEMMA_RESULT = re.compile(f"{re.escape(RESPONSE)}response:(.*?){re.escape(RESPONSE_END)}", re.DOTALL)
 _HERMES_RESULT = re.compile(r"<tool_response>(.*?)</tool_response>", re.DOTALL)
+_CALL_BLOCK = re.compile(r"(?:\A\s*```(?:json)?(?=\n[^`]*```\s*\Z)|```tool_(?:code|call))\n([^`]*)```")
+_LISTED_CALL = re.compile(r"\[([^(\n]+)\(.*\)\]", re.DOTALL)
+_BARE_CALL = "has a call as plain text, with no marker. Move it to 'tool_calls'."
 _MODEL_TURN = f"{TURN}model\n"
 
 
@@ -117,10 +123,21 @@ def _refuse_bare_call(text: str, tools: list[Tool] | None) -> None:
     """Such text is a model's slip, or another model's syntax. Where our parser would run it, it is no answer."""
     if not (names := "|".join(re.escape(tool.name) for tool in tools or () if tool.name in text)):
         return
-    as_json = rf"""\s*\[?\s*\{{\s*["']name["']:\s*["'](?:{names})["'],\s*["'](?:arguments|parameters)["']"""
-    reply = parse(_CODE_OR_MARK.sub("…", text), prompt=_MODEL_TURN, tools=tools)
-    if reply.tool_calls or reply.invalid_calls or re.match(as_json, text):
-        raise HistoryError("has a call as plain text, with no marker. Move it to 'tool_calls'.")
+    as_json = rf"""[ \t\[]*\{{\s*["']name["']:\s*["'](?:{names})["'],\s*["'](?:arguments|parameters)["']"""
+    as_react = rf"Action: *(?:{names})\s*\nAction Input:"
+    # A block that is the whole answer, or that is marked as a call, is no example of one.
+    plain = _CODE_OR_MARK.sub("…", _CALL_BLOCK.sub(r"\1", text))
+    reply = parse(plain, prompt=_MODEL_TURN, tools=tools)
+    if reply.tool_calls or reply.invalid_calls or re.search(rf"^(?:{as_json}|{as_react})", plain, re.M):
+        raise HistoryError(_BARE_CALL)
+
+
+def refuse_prompted_call(text: str, system: str) -> None:
+    """As in ToolACE, whose tools are only in the words of its system prompt."""
+    if (call := _LISTED_CALL.fullmatch(text.strip())) and re.search(
+        rf"""name["']: *["']{re.escape(call[1])}["']""", system
+    ):
+        raise HistoryError(_BARE_CALL)
 
 
 def _take_gemma_calls(text: str, tools: list[Tool] | None) -> tuple[list[Json], str]:

@@ -14,11 +14,11 @@ from ..files.row_file import RowFile
 from ..files.tables import Columns
 from ..tools.checking import CallChecker
 from ..tools.tool import read_tools
-from .conversations import MESSAGE_KEYS, Transcript, read_transcript
+from .conversations import LABEL_KEYS, MEDIA_KEYS, MESSAGE_KEYS, TOOL_KEYS, Transcript, read_transcript
 from .dataset_tools import read_dataset_tools
 
 Rows = Iterable[Mapping[str, Json]] | str | os.PathLike[str]
-_OTHER_COLUMNS = ("tools", "functions", "system", "answers", "calls", "completion", "id", "category")
+_OTHER_COLUMNS = (*TOOL_KEYS, *LABEL_KEYS, *MEDIA_KEYS, "system", "answers", "calls", "completion", "id", "category")
 _MOST_REASONS = 20
 
 

@@ -71,6 +71,15 @@ def test_a_call_is_learnt_however_it_is_spelt(tokenizer, message):
         assistant(f"<functioncall> {BODY}"),
         assistant(f"[TOOL_CALLS] [{BODY}]"),
         assistant(BODY),
+        assistant(f"Let me look.\n{BODY}"),
+        assistant(f"```json\n{BODY.replace('`', '')}\n```"),
+        assistant('```tool_code\nfind(q="x")\n```'),
+        assistant('Thought: Hm.\nAction: find\nAction Input: {"q": "x"}'),
+        assistant('<TOOLCALL>[{"name": "find"}]</TOOLCALL>'),
+        assistant('<invoke name="find"></invoke>'),
+        assistant("[THINK]Hm.[/THINK]So."),
+        assistant("<|begin_of_thought|>Hm.<|end_of_thought|>So."),
+        assistant("So.<end_of_turn>"),
         assistant("call:find{q:x}"),
         assistant('find(q="x")'),
         assistant(GEMMA[:-22]),
@@ -113,6 +122,8 @@ def test_a_thought_is_learnt_as_gemmas_or_not_at_all(tokenizer, message):
         f"Like this:\n```xml\n<tool_call>{BODY.replace('`', '')}</tool_call>\n```",
         "Gemma writes <|tool_call> before a call, and Qwen writes <tool_call>.",
         '{"name": "Ann", "arguments": 2}',
+        'A call looks like this:\n```json\n{"name": "find", "arguments": {}}\n```',
+        '```python\nfind(q="x")\n```',
         'I can find it. In Python, write:\n```\nfind(q="x")\n```',
     ],
 )
@@ -239,3 +250,34 @@ def test_an_error_names_the_rows_own_message():
         read_conversation({"conversations": turns})
     with pytest.raises(ValueError, match="this one has 'text'"):
         read_conversation({"text": "Hi"})
+
+
+@pytest.mark.parametrize(
+    ("columns", "is_refused"),
+    [
+        *(({key: value}, True) for key, value in [("label", False), ("kto_tag", "False"), ("images", ["a.png"])]),
+        ({"image": "a.png"}, True),
+        ({"label": True, "images": [], "video": "intro"}, False),
+        ({"label": 0}, False),
+    ],
+)
+def test_a_column_that_changes_what_the_messages_mean_is_not_passed_over(columns, is_refused):
+    row = {"messages": [*user("<image> What is it?"), assistant("A cat.")], **columns}
+    if is_refused:
+        with pytest.raises(ValueError, match=repr(*columns)):
+            read_conversation(row)
+    else:
+        assert read_conversation(row)["messages"][-1]["content"] == "A cat."
+
+
+def test_tools_are_found_in_their_other_places():
+    system = {"role": "system", "content": "Be brief.", "functions": json.dumps([FIND])}
+    for row in ({"messages": user("Hi"), "available_tools": [FIND]}, {"messages": [system, *user("Hi")]}):
+        assert read_conversation(row)["tools"] == [{"type": "function", "function": FIND}]
+
+
+def test_a_call_to_a_tool_that_only_the_system_prompt_lists_is_refused():
+    messages = [*user("Hi"), assistant('[Find All(q="x")]')]
+    with pytest.raises(ValueError, match="a call as plain text"):
+        read_conversation({"system": 'You can invoke: [{"name": "Find All"}]', "messages": messages})
+    assert read_conversation({"system": "Write Python.", "messages": messages})["messages"][1:] == messages
