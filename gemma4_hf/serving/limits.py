@@ -49,7 +49,7 @@ def read_json(body: bytes) -> Json:
 
 
 def check_request(request: Request) -> None:
-    stops = [request.stop] if isinstance(request.stop, str) else request.stop or []
+    stops = request.stops
     _at_most("messages", len(request.messages), _MESSAGES, "messages")
     _at_most("tools", len(request.tools or ()), _TOOLS, "tools")
     _at_most("stop", len(stops), _STOPS, "strings")
@@ -73,7 +73,7 @@ def _spelt_out(given: Json) -> Iterator[Json]:
         waiting += ((item, root or (item if key in _SCHEMAS else {}), following) for key, item in value.items())
 
 
-def check_messages(messages: Messages, context: int) -> None:
+def check_messages(messages: Messages, context: int, takes_media: bool) -> None:
     """Before anything is tokenized or decoded."""
     history = read_history(messages)
     if sum(len(entry.text) for entry in history) > _CHARACTERS_A_TOKEN * context:
@@ -84,6 +84,8 @@ def check_messages(messages: Messages, context: int) -> None:
         _at_most("messages", sum(map(_checked_pixels, media)), _PIXELS_IN_ALL, "pixels in all")
     except ImportError as error:
         raise BadRequest("messages", f"This server takes no media. {error}") from None
+    if media and not takes_media:
+        raise BadRequest("messages", "This server takes only text. For pictures and sound, start it with --media.")
 
 
 def _checked_pixels(part: Part) -> int:

@@ -19,7 +19,8 @@ from ..tools.tool import read_tools
 _BUDGETS = {"minimal": 128, "low": 512, "medium": 2048}
 _Effort = Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"]
 _TokenLimit = Annotated[int, Field(ge=1)] | Literal[-1]
-_NO_LIMIT = -1
+_NO_LIMIT = _NO_SEED = -1
+_LEAST_TEMPERATURE = 1e-5  # under it, decoding is as good as greedy, and the scores may overflow
 # These can't change the reply.
 _IGNORED = {"user", "metadata", "service_tier", "safety_identifier", "prediction"} | {
     f"prompt_cache_{name}" for name in ("key", "options", "retention")
@@ -74,7 +75,7 @@ class Request(BaseModel, extra="allow", allow_inf_nan=False):
     parallel_tool_calls: bool | None = None
     response_format: Json = None
     stop: str | list[str] | None = None
-    max_tokens: _TokenLimit | None = None
+    max_tokens: _TokenLimit | None = Field(None, validation_alias=AliasChoices("max_tokens", "n_predict"))
     max_completion_tokens: _TokenLimit | None = None
     temperature: float | None = Field(None, ge=0)
     top_p: float | None = Field(None, ge=0, le=1)
@@ -87,12 +88,12 @@ class Request(BaseModel, extra="allow", allow_inf_nan=False):
     top_logprobs: int = Field(0, ge=0, le=20)
     presence_penalty: float = Field(0, ge=-2, le=2)
     frequency_penalty: float = Field(0, ge=-2, le=2)
-    logit_bias: dict[int, float] = {}
+    logit_bias: dict[int, Annotated[float, Field(ge=-1e30, le=1e30)]] = {}  # or the scores overflow
     # As vLLM, llama.cpp, Ollama and OpenRouter take them.
-    think: bool | _Effort | None = None
+    think: bool | _Effort | None = Field(None, validation_alias=AliasChoices("think", "enable_thinking"))
     reasoning: _Reasoning = _Reasoning()
     repetition_penalty: float | None = Field(
-        None, gt=0, validation_alias=AliasChoices("repetition_penalty", "repeat_penalty")
+        None, ge=1e-5, validation_alias=AliasChoices("repetition_penalty", "repeat_penalty")
     )
     chat_template_kwargs: dict[Literal["enable_thinking", "thinking"], bool | None] = {}
     continue_final_message: bool = False
@@ -120,9 +121,16 @@ class Request(BaseModel, extra="allow", allow_inf_nan=False):
     def asks_for_no_limit(self) -> bool:
         return (self.max_completion_tokens or self.max_tokens) == _NO_LIMIT
 
+    @property
+    def stops(self) -> list[str]:
+        """An interface sends an empty string where its field was left blank."""
+        return [stop for stop in ([self.stop] if isinstance(self.stop, str) else self.stop or ()) if stop]
+
     def options(self, model: Model, defaults: Kwargs) -> Options:
         """What the request says goes before what the client was made with."""
         sampling = {name: getattr(self, name) for name in SAMPLING} | ({"top_k": 0} if self.top_k == -1 else {})
+        if self.temperature and self.temperature < _LEAST_TEMPERATURE:
+            sampling["temperature"] = 0
         given = with_sampling(defaults, sampling)
         if self.add_generation_prompt == self.continue_final_message:
             raise BadRequest(
@@ -131,10 +139,10 @@ class Request(BaseModel, extra="allow", allow_inf_nan=False):
         if self.top_logprobs and not self.logprobs:
             raise BadRequest("top_logprobs", "It needs logprobs to be true. Set that too.")
         asked = {
-            "seed": self.seed,
+            "seed": None if self.seed == _NO_SEED else self.seed,
             "repetition_penalty": self.repetition_penalty,
             "parallel": self.parallel_tool_calls,
-            "stop_strings": [self.stop] if isinstance(self.stop, str) else self.stop or None,
+            "stop_strings": self.stops or None,
             "max_new_tokens": None if self.asks_for_no_limit else self.max_completion_tokens or self.max_tokens,
             "logprobs": self.top_logprobs if self.logprobs else None,
             **self._thinking(),

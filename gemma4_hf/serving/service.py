@@ -18,6 +18,7 @@ from ..generation.options import with_sampling
 from ..generation.steps import run_steps
 from ..generation.streaming import streaming_options
 from ..parsing.events import Event, Finish
+from ..parsing.vocabulary import text_tokenizer
 from .admission import MOST_AT_ONCE, Admission, Workers
 from .limits import check_messages, check_request
 from .request import Request, blaming
@@ -121,7 +122,8 @@ class Service:
                 with blaming("messages"):
                     messages = list(map(self._thoughts.put_back, request.messages))
                     if self._is_remote:
-                        check_messages(messages, context_of(self._model))
+                        has_processor = text_tokenizer(self._tokenizer) is not self._tokenizer
+                        check_messages(messages, context_of(self._model), has_processor)
                     inputs = generation.prompt(messages, continue_last=request.continue_final_message)
                 if request.asks_for_no_limit and not generation.setting("max_new_tokens"):
                     room = max(context_of(self._model) - inputs["input_ids"].shape[1], 1)

@@ -55,6 +55,7 @@ def test_logprobs_spell_the_answer_streamed_or_not(server, toy, tokenizer, is_re
     ("fields", "thinks"),
     [
         ({"think": True}, True),
+        ({"enable_thinking": True}, True),
         ({"think": "high"}, True),
         ({"think": False, "reasoning_effort": "high"}, False),
         ({"reasoning": {"effort": "low"}}, True),
@@ -120,3 +121,31 @@ def test_a_failure_tells_the_client_nothing_of_this_machine(serve, is_stream):
     with pytest.raises(openai.APIError, match="see the log") as raised:
         list(create(**HELLO, stream=is_stream))
     assert "test_protocol" not in str(raised.value.body)
+
+
+@pytest.mark.parametrize("fields", [{"stop": ""}, {"stop": [""]}, {"temperature": 1e-45}])
+def test_a_value_that_asks_for_nothing_gives_the_greedy_answer(server, fields):
+    plain, answer = (server.ask({**HELLO, "temperature": 0, **more}).json for more in ({}, fields))
+    assert answer["choices"] == plain["choices"]
+
+
+def test_a_seed_of_minus_one_is_no_seed(server):
+    def answers(seed):
+        request = {**HELLO, "seed": seed, "temperature": 100, "n_predict": 8}
+        replies = [server.ask(request).json for _ in range(3)]
+        assert all(reply["usage"]["completion_tokens"] <= 8 for reply in replies)
+        return {str(reply["choices"]) for reply in replies}
+
+    assert len(answers(1)) == 1 < len(answers(-1))
+
+
+def test_a_picture_for_a_server_of_text_names_the_flag(server):
+    pixel = "data:image/gif;base64,R0lGODlhAQABAIAAAAAAAP///yH5BAEAAAAALAAAAAABAAEAAAIBRAA7"
+    answer = server.ask({"messages": user([{"type": "image_url", "image_url": {"url": pixel}}])})
+    assert answer.status == 400 and "--media" in answer.text
+
+
+@pytest.mark.parametrize("fields", [{"logit_bias": {"5": 1e300}}, {"repetition_penalty": 1e-45}])
+def test_a_value_that_would_overflow_the_scores_is_a_400(server, fields):
+    answer = server.ask({**HELLO, "temperature": 1, **fields})
+    assert (answer.status, [answer.json["error"]["param"]]) == (400, [*fields])
