@@ -12,6 +12,7 @@ from ..core.log import log_once
 from ..core.models import to_model
 from ..core.types import Json, Kwargs, Model, Tokenizer
 from ..decoding import media, memory
+from ..decoding.loop import running
 from ..files.records import Record
 from ..generation.call import GenerateCall
 from ..generation.generation import Generation
@@ -31,14 +32,15 @@ def generate_replies(generation: Generation, prompts: Sequence[Kwargs], seeds: S
     if goes_alone and len(prompts) > 1:
         alone = ((prompts[row : row + 1], seeds[row : row + 1]) for row in range(len(prompts)))
         return [reply for one in alone for reply in generate_replies(generation, *one)]
-    rows = [prompt["input_ids"][0] for prompt in prompts]
-    width = max(map(len, rows))
-    ids = torch.stack([pad(row, (width - len(row), 0), value=PAD.id) for row in rows])
-    padded = {"input_ids": ids, "attention_mask": (ids != PAD.id).long()}
-    inputs = to_model(prompts[0] if goes_alone else padded, generation.model)
-    call = GenerateCall(generation, width, seeds=seeds)
-    output = generation.model.generate(**inputs, **call.arguments({}))
-    return [call.read_reply(ids, row) for row, ids in enumerate(internals.sequences_of(output).cpu())]
+    with running(generation.model):
+        rows = [prompt["input_ids"][0] for prompt in prompts]
+        width = max(map(len, rows))
+        ids = torch.stack([pad(row, (width - len(row), 0), value=PAD.id) for row in rows])
+        padded = {"input_ids": ids, "attention_mask": (ids != PAD.id).long()}
+        inputs = to_model(prompts[0] if goes_alone else padded, generation.model)
+        call = GenerateCall(generation, width, seeds=seeds)
+        output = generation.model.generate(**inputs, **call.arguments({}))
+        return [call.read_reply(ids, row) for row, ids in enumerate(internals.sequences_of(output).cpu())]
 
 
 def check_options(options: Kwargs) -> None:

@@ -11,9 +11,11 @@ import torch
 from transformers import AutoTokenizer, pipeline
 
 from gemma4_hf import Chat, Drafts, Gemma4Pipeline, PromptCache, build_prompt, stream
+from gemma4_hf.batch.answering import Answerer
 from gemma4_hf.core import model_lock
 from gemma4_hf.core.model_lock import lock_of
 from gemma4_hf.demo import CHECKPOINT, add
+from gemma4_hf.files.records import Record
 from gemma4_hf.grammar.engine import Engine
 from gemma4_hf.parsing.vocabulary import Vocabulary
 
@@ -121,6 +123,12 @@ def test_and_so_does_a_chat_and_a_pipeline(make, tokenizer, unlocked):
         return pipe(user(PASSAGE), max_new_tokens=4) if number % 2 else [chat.send(PASSAGE), chat.send("And?")]
 
     assert all(at_once(work, 4)) and not unlocked
+
+
+def test_and_so_does_a_batch(make, tokenizer, unlocked):
+    answerer = Answerer(make(KIND), tokenizer, {"max_new_tokens": 4, "stop_loops": False})
+    outcomes = at_once(lambda _: answerer.answer([Record(1, {"prompt": PASSAGE})]), 2)
+    assert [reply.completion_tokens for (reply,) in outcomes] == [4, 4] and not unlocked
 
 
 def test_on_mps_turns_still_share_passes_and_a_hook_may_run_a_turn(make, tokenizer, unlocked, patient):
