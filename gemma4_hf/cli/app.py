@@ -2,6 +2,8 @@
 
 import logging
 import sys
+from collections.abc import Callable
+from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path
 from typing import Annotated
@@ -216,103 +218,94 @@ def parse(
         raise typer.Exit(1)
 
 
-@app.command()
-def batch(
-    source: Annotated[
-        Path,
-        typer.Argument(
-            metavar="IN",
-            help="A prompt on each line. Or JSON Lines, CSV, TSV or Parquet, with `prompt` or `messages`, "
-            "and maybe `id`, `system` and `tools`.",
-        ),
-    ],
-    target: Annotated[
-        Path, typer.Argument(metavar="OUT", help="A table if it ends in .csv or .tsv, and else JSON Lines.")
-    ],
-    model: Model,
-    system: System = None,
-    tools: Schemas = None,
-    tool_choice: ToolChoice = "auto",
-    thinking: Thinking = False,
-    thinking_budget: Budget = None,
-    wrap_up: WrapUp = None,
-    parallel: Parallel = True,
-    response_schema: ResponseSchema = None,
-    constrain: Constrain = Constraint.check,
-    stop_loops: StopLoops = True,
-    max_new_tokens: TokenLimit = 4096,
-    temperature: Temperature = None,
-    top_p: TopP = None,
-    top_k: TopK = None,
-    min_p: MinP = None,
-    seed: Seed = None,
-    bits: Bits = None,
-    media: Media = False,
-    dtype: Dtype = None,
-    device_map: DeviceMap = None,
-    assistant_model: Assistant = None,
-    column: Column = None,
-    encoding: Encoding = None,
-    batch_size: BatchSize = 8,
-    overwrite: Overwrite = False,
-) -> None:
+@dataclass
+class _Job:
+    """What `batch` or `eval` was asked to do."""
+
+    source: Path
+    target: Path
+    checkpoint: Checkpoint
+    options: JsonObject
+    column: str | None
+    encoding: str | None
+    batch_size: int
+    overwrite: bool
+
+
+def _job_command(name: str, source_help: str, target_help: str) -> Callable[[Callable[[_Job], None]], None]:
+    """Makes a command of a function, with the options that `batch` and `eval` share."""
+
+    def register(run: Callable[[_Job], None]) -> None:
+        @app.command(name, help=run.__doc__)
+        def command(
+            source: Annotated[Path, typer.Argument(metavar="IN", help=source_help)],
+            target: Annotated[Path, typer.Argument(metavar="OUT", help=target_help)],
+            model: Model,
+            system: System = None,
+            tools: Schemas = None,
+            tool_choice: ToolChoice = "auto",
+            thinking: Thinking = False,
+            thinking_budget: Budget = None,
+            wrap_up: WrapUp = None,
+            parallel: Parallel = True,
+            response_schema: ResponseSchema = None,
+            constrain: Constrain = Constraint.check,
+            stop_loops: StopLoops = True,
+            max_new_tokens: TokenLimit = 4096,
+            temperature: Temperature = None,
+            top_p: TopP = None,
+            top_k: TopK = None,
+            min_p: MinP = None,
+            seed: Seed = None,
+            bits: Bits = None,
+            media: Media = False,
+            dtype: Dtype = None,
+            device_map: DeviceMap = None,
+            assistant_model: Assistant = None,
+            column: Column = None,
+            encoding: Encoding = None,
+            batch_size: BatchSize = 8,
+            overwrite: Overwrite = False,
+        ) -> None:
+            options = _run_options(locals())
+            checkpoint = Checkpoint(model, bits, media, dtype, device_map, assistant_model)
+            run(_Job(source, target, checkpoint, options, column, encoding, batch_size, overwrite))
+
+    return register
+
+
+@_job_command(
+    "batch",
+    "A prompt on each line. Or JSON Lines, CSV, TSV or Parquet, with `prompt` or `messages`, "
+    "and maybe `id`, `system` and `tools`.",
+    "A table if it ends in .csv or .tsv, and else JSON Lines.",
+)
+def batch(job: _Job) -> None:
     """Generate a reply for each row of a file. Calls are recorded, not run. Run it again to resume.
 
     Example: `gemma4-hf batch in.csv out.csv --model google/gemma-4-E2B-it`
 
     On several GPUs: `accelerate launch -m gemma4_hf batch ...`
     """
-    options = _run_options(locals())
-    is_table = target.suffix.lower() in DELIMITERS
-    columns = Columns(("prompt", "messages"), ("id", "tools", "system"), column, may_be_list=True, keeps_all=is_table)
+    is_table = job.target.suffix.lower() in DELIMITERS
+    others = ("id", "tools", "system")
+    columns = Columns(("prompt", "messages"), others, job.column, may_be_list=True, keeps_all=is_table)
     from ..batch.input import check_paths, survey
 
-    check_paths(source, target)
-    found = survey(rows := RowFile(source, columns, encoding))
+    check_paths(job.source, job.target)
+    found = survey(rows := RowFile(job.source, columns, job.encoding))
     from .batch_command import run_batch
 
-    checkpoint = Checkpoint(model, bits, media, dtype, device_map, assistant_model)
-    run_batch(rows, found, target, checkpoint, options, batch_size, overwrite)
+    run_batch(rows, found, job.target, job.checkpoint, job.options, job.batch_size, job.overwrite)
 
 
-@app.command("eval")
-def evaluate(
-    source: Annotated[
-        Path,
-        typer.Argument(
-            metavar="IN",
-            help="Conversations with the right answers, in the shape of OpenAI, ShareGPT, Hermes or xLAM. "
-            "JSON Lines, a JSON array, CSV, TSV or Parquet.",
-        ),
-    ],
-    target: Annotated[Path, typer.Argument(metavar="OUT", help="JSON Lines, with a verdict for each turn.")],
-    model: Model,
-    system: System = None,
-    tools: Schemas = None,
-    tool_choice: ToolChoice = "auto",
-    thinking: Thinking = False,
-    thinking_budget: Budget = None,
-    wrap_up: WrapUp = None,
-    parallel: Parallel = True,
-    response_schema: ResponseSchema = None,
-    constrain: Constrain = Constraint.check,
-    stop_loops: StopLoops = True,
-    max_new_tokens: TokenLimit = 4096,
-    temperature: Temperature = None,
-    top_p: TopP = None,
-    top_k: TopK = None,
-    min_p: MinP = None,
-    seed: Seed = None,
-    bits: Bits = None,
-    media: Media = False,
-    dtype: Dtype = None,
-    device_map: DeviceMap = None,
-    assistant_model: Assistant = None,
-    column: Column = None,
-    encoding: Encoding = None,
-    batch_size: BatchSize = 8,
-    overwrite: Overwrite = False,
-) -> None:
+@_job_command(
+    "eval",
+    "Conversations with the right answers, in the shape of OpenAI, ShareGPT, Hermes or xLAM. "
+    "JSON Lines, a JSON array, CSV, TSV or Parquet.",
+    "JSON Lines, with a verdict for each turn.",
+)
+def evaluate(job: _Job) -> None:
     """Score a model's tool calls against a dataset's, and print a report. No tool is run. Run it again to resume.
 
     It decodes greedily, unless you pass an option for sampling.
@@ -321,19 +314,17 @@ def evaluate(
 
     On several GPUs: `accelerate launch -m gemma4_hf eval ...`
     """
-    options = _run_options(locals())
-    if target.suffix.lower() in TABLE_SUFFIXES:
-        raise UserError(f"The output of eval is JSON Lines, not a table. Name it {target.with_suffix('.jsonl')}.")
+    if job.target.suffix.lower() in TABLE_SUFFIXES:
+        raise UserError(f"The output of eval is JSON Lines, not a table. Name it {job.target.with_suffix('.jsonl')}.")
     from ..batch.input import check_paths
     from ..evaluation.questions import Questions
     from ..training.rows import dataset_file
 
-    check_paths(source, target)
-    questions = Questions(dataset_file(source, column, encoding), options["tools"])
+    check_paths(job.source, job.target)
+    questions = Questions(dataset_file(job.source, job.column, job.encoding), job.options["tools"])
     from .eval_command import run_eval
 
-    checkpoint = Checkpoint(model, bits, media, dtype, device_map, assistant_model)
-    run_eval(questions, target, checkpoint, options, batch_size, overwrite)
+    run_eval(questions, job.target, job.checkpoint, job.options, job.batch_size, job.overwrite)
 
 
 @app.command()
