@@ -135,9 +135,13 @@ def _latest_checkpoint(source: str) -> str:
     if _has_weights(Path(source)) or not Path(source).is_dir():
         return source
     saved = [path for path in Path(source).iterdir() if _TRAINERS_CHECKPOINT.fullmatch(path.name)]
-    if not saved:
-        return source
     if not (whole := list(filter(_has_weights, saved))):
+        # peft saves an adapter that has a name in a folder of that name.
+        inner = sorted(path.parent for place in saved or [Path(source)] for path in place.glob("*/adapter_config.json"))
+        if inner:
+            raise FileNotFoundError(f"{source} holds no model itself. Pass an adapter's folder, such as {inner[-1]}.")
+        if not saved:
+            return source
         raise FileNotFoundError(f"{source} holds no model, and nor does its {saved[0].name}. Was the saving cut short?")
     latest = max(whole, key=lambda path: int(path.name.partition("-")[2]))
     log.info("Loading %s, the latest checkpoint in its folder.", latest)

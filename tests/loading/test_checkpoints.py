@@ -80,6 +80,14 @@ def test_a_trainers_final_model_beats_its_checkpoints(base, tmp_path):
     torch.testing.assert_close(logits(load(tmp_path / "base")[0]), logits(base))
 
 
+@pytest.mark.parametrize("place", ["mine", "checkpoint-10/mine"])
+def test_the_folder_of_a_named_adapter_is_named(tmp_path, place):
+    (tmp_path / place).mkdir(parents=True)
+    (tmp_path / place / "adapter_config.json").write_text("{}")
+    with pytest.raises(FileNotFoundError, match=r"such as .*mine\.$"):
+        load(tmp_path)
+
+
 def test_a_trainers_folder_with_nothing_whole_says_so(tmp_path):
     (tmp_path / "checkpoint-10").mkdir()
     with pytest.raises(FileNotFoundError, match="checkpoint-10"):
