@@ -15,8 +15,7 @@ from ..core.types import Messages
 from ..decoding.prefix_cache.cache import PromptCache
 from ..generation.event_stream import Control
 from ..generation.generation import MAX_NEW_TOKENS, Generation
-from ..generation.steps import Step, recorded, run_steps, with_answer
-from ..generation.steps import passed_through as passed_through
+from ..generation.steps import Step, passed_through, recorded, run_steps, with_answer
 from ..parsing.events import ContentDelta, Event, ReasoningDelta, ScoredDelta, ToolCallEnd, ToolCallError
 from ..parsing.markers import CALL_END, MARKERS, THOUGHT_END
 from ..parsing.reply import Reply, TokenLogprob, Usage

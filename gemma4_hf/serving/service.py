@@ -15,14 +15,14 @@ from ..decoding.prefix_cache.cache import PromptCache, read_cache
 from ..generation.event_stream import Control
 from ..generation.generation import Generation
 from ..generation.options import with_sampling
-from ..generation.steps import run_steps
+from ..generation.steps import passed_through, run_steps
 from ..generation.streaming import streaming_options
 from ..parsing.events import Event, Finish
 from ..parsing.vocabulary import text_tokenizer
 from .admission import MOST_AT_ONCE, Admission, Workers
 from .limits import check_messages, check_request
 from .request import Request, blaming
-from .retries import Choice, Retry, passed_through
+from .retries import Choice, Retry
 from .thoughts import ThoughtStore
 
 _MOST_UNKNOWN, _LONGEST_NAME = 256, 64  # or requests could fill the log

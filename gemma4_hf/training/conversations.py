@@ -85,6 +85,8 @@ def read_transcript(row: Json, shared_tools: Json = None) -> Transcript:
     if not isinstance(row, Mapping):
         raise TypeError(f"A row must be a dict with 'messages', not {type(row).__name__}.")
     row = {key: value for key, value in row.items() if value is not None}
+    if "system_prompt" in row:
+        row.setdefault("system", row["system_prompt"])
     as_given = list(map(as_dict, _messages_of(row)))
     messages = list(map(_renamed, as_given))
     _check_columns(row, messages)
@@ -118,6 +120,10 @@ def _check_columns(row: JsonObject, messages: list[Json]) -> None:
     for key in LABEL_KEYS:
         if str(row.get(key)).lower() == "false":
             raise ValueError(f"Its {key!r} is false, which marks the answer as a bad one. If it is good, remove that.")
+    settings = decoded_or_text(row.get("chat_template_kwargs"))
+    for key, value in settings.items() if isinstance(settings, Mapping) else ():
+        if value and key.endswith(("tools", "instructions")):
+            raise ValueError(f"Its 'chat_template_kwargs' has {key}, which would be lost. Use 'tools' and 'system'.")
     for key in MEDIA_KEYS:
         if key not in row or (isinstance(row[key], str | list) and row[key] in ("", "[]", [])):
             continue
@@ -211,6 +217,10 @@ def _add(transcript: Transcript, place: int, message: Json, following: Json) -> 
         last = transcript.messages[-1] if transcript.messages else {}
         if _is_more_calls(last, one):
             last["tool_calls"] = [*last.get("tool_calls", ()), *one["tool_calls"]]
+        elif _is_more_text(last, one):
+            raise HistoryError(
+                "follows another text of the assistant's. Join the two, or make the first a 'reasoning'."
+            )
         else:
             _append(transcript, place, one)
 
@@ -227,6 +237,12 @@ def _is_more_calls(last: Message, new: Message) -> bool:
     is_calls_alone = "tool_calls" in new and not (new["content"] or new.keys() & {"reasoning", "tool_responses"})
     is_open = last.get("role") == new["role"] == "assistant" and "tool_responses" not in last
     return is_calls_alone and is_open and last.get("weight") == new.get("weight")
+
+
+def _is_more_text(last: Message, new: Message) -> bool:
+    """The first may be a thought, or a paragraph. One that isn't learnt is a prefill, which the second continues."""
+    is_open = last.get("role") == new["role"] == "assistant" and not last.keys() & {"tool_calls", "tool_responses"}
+    return bool(is_open and last["content"] and new["content"] and last.get("weight") != 0)
 
 
 def _assistant_messages(transcript: Transcript, message: Message) -> list[Message]:
@@ -273,6 +289,10 @@ def _fields_of(transcript: Transcript, message: Message, is_learnt: bool) -> Wri
     for key, value in message.items() if is_learnt else ():
         if value and re.search("call|tool|function", key, re.I) and key not in (*_CALL_KEYS, "tool_responses"):
             raise HistoryError(f"has the key {key!r}, which would be lost. Write calls as 'tool_calls', or remove it.")
+    if is_learnt and message.get("channel", "final") != "final":
+        raise HistoryError(
+            "has a 'channel' that isn't 'final'. Move a thought to 'reasoning', and calls to 'tool_calls'."
+        )
     thoughts = [next((message[key] for key in _THOUGHT_KEYS if message.get(key)), "")]
     calls = [next((message[key] for key in _CALL_KEYS if message.get(key)), None)]
     content = message["content"] or message.get("refusal")

@@ -54,6 +54,8 @@ class Written:
 def read_markup(text: str, tools: list[Tool] | None, has_thought: bool, after_results: bool) -> Iterator[Written]:
     """One for each stretch of the model's, since a text in Gemma's syntax may hold a whole turn."""
     text = text.removeprefix(_MODEL_TURN)
+    if text.rstrip().endswith("</s>") and "<s>" not in text:  # with its opener, it is HTML
+        raise HistoryError("ends with another model's end token, </s>. Remove it.")
     while True:
         written = Written()
         written.thought, text = _take_thought(text, has_thought, after_results)

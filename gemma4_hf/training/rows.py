@@ -18,7 +18,19 @@ from .conversations import LABEL_KEYS, MEDIA_KEYS, MESSAGE_KEYS, TOOL_KEYS, Tran
 from .dataset_tools import read_dataset_tools
 
 Rows = Iterable[Mapping[str, Json]] | str | os.PathLike[str]
-_OTHER_COLUMNS = (*TOOL_KEYS, *LABEL_KEYS, *MEDIA_KEYS, "system", "answers", "calls", "completion", "id", "category")
+_OTHER_COLUMNS = (
+    *TOOL_KEYS,
+    *LABEL_KEYS,
+    *MEDIA_KEYS,
+    "system",
+    "system_prompt",
+    "chat_template_kwargs",
+    "answers",
+    "calls",
+    "completion",
+    "id",
+    "category",
+)
 _MOST_REASONS = 20
 
 

@@ -80,6 +80,8 @@ def test_a_call_is_learnt_however_it_is_spelt(tokenizer, message):
         assistant("[THINK]Hm.[/THINK]So."),
         assistant("<|begin_of_thought|>Hm.<|end_of_thought|>So."),
         assistant("So.<end_of_turn>"),
+        assistant("So.</s>"),
+        assistant("They want a search.") | {"channel": "analysis"},
         assistant("call:find{q:x}"),
         assistant('find(q="x")'),
         assistant(GEMMA[:-22]),
@@ -257,6 +259,8 @@ def test_an_error_names_the_rows_own_message():
     [
         *(({key: value}, True) for key, value in [("label", False), ("kto_tag", "False"), ("images", ["a.png"])]),
         ({"image": "a.png"}, True),
+        ({"chat_template_kwargs": {"xml_tools": ["find"]}}, True),
+        ({"chat_template_kwargs": {"xml_tools": [], "enable_thinking": True}}, False),
         ({"label": True, "images": [], "video": "intro"}, False),
         ({"label": 0}, False),
     ],
@@ -281,3 +285,15 @@ def test_a_call_to_a_tool_that_only_the_system_prompt_lists_is_refused():
     with pytest.raises(ValueError, match="a call as plain text"):
         read_conversation({"system": 'You can invoke: [{"name": "Find All"}]', "messages": messages})
     assert read_conversation({"system": "Write Python.", "messages": messages})["messages"][1:] == messages
+
+
+def test_two_texts_in_a_row_are_not_run_together_unless_the_first_is_a_prefill(tokenizer):
+    with pytest.raises(ValueError, match=r"messages\[2\] follows another text"):
+        build_examples(tokenizer, [*user("Hi"), assistant("One."), assistant("Two.")])
+    (row,) = build_examples(tokenizer, [*user("Hi"), assistant("{") | {"weight": 0}, assistant("}")])
+    assert learnt(tokenizer, row) == "}<turn|>"
+
+
+def test_a_column_of_system_prompts_is_read():
+    read = read_conversation({"system_prompt": "Be brief.", "messages": user("Hi")})
+    assert read["messages"][0] == {"role": "system", "content": "Be brief."}
