@@ -29,7 +29,7 @@ from ..parsing.reply import Reply
 from ..prompts.build import encode_chat
 from ..prompts.history import History
 from ..tools.checking import CallChecker
-from .options import Options, with_sampling
+from .options import Options, is_greedy, with_sampling
 
 MAX_NEW_TOKENS = 4096  # transformers' own default of 20 would cut off nearly every thought
 _SEEDS_APART = 1_000_003
@@ -150,7 +150,7 @@ def _loop(model: Model, tokenizer: Tokenizer, options: Options) -> Drafts | None
 
 
 def _greedy_at_zero(model: Model, options: Options) -> Options:
-    if setting(model, options.generate, "temperature") != 0:
+    if not is_greedy(setting(model, options.generate, "temperature")):
         return options
     return replace(options, generate=with_sampling(options.generate, {"temperature": 0}))
 

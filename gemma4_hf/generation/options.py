@@ -13,6 +13,7 @@ from ..tools.tool import Tool, read_tools
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 SAMPLING = ("temperature", "top_p", "top_k", "min_p")
+_COLDEST = 1e-30  # dividing the logits by much less overflows float32
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,8 @@ class Options:
             raise ValueError(f"constrain must be 'check', 'shape', True or False, not {self.constrain!r}.")
         if self.drafts not in (True, "always", False, None):
             raise ValueError(f"drafts must be True, 'always' or False, not {self.drafts!r}.")
-        if self.seed is not None:
-            check_count("seed", self.seed, minimum=-(2**63))
+        if self.seed is not None:  # as Python's int, since numpy's overflow when seeds are derived from it
+            object.__setattr__(self, "seed", check_count("seed", self.seed, minimum=-(2**63)))
         if not isinstance(self.logprobs, bool | None):
             check_count("logprobs", self.logprobs, minimum=0)
         if self.thinking_budget is not None:
@@ -112,10 +113,14 @@ def takes_options(function: _Function) -> _Function:
     return function
 
 
+def is_greedy(temperature: object) -> bool:
+    return temperature == 0 or (isinstance(temperature, float) and 0 < temperature < _COLDEST)
+
+
 def with_sampling(options: Kwargs, asked: Kwargs) -> dict[str, Any]:
     """`generate()` ignores a temperature unless `do_sample` is set, and refuses 0."""
     asked = {name: value for name, value in asked.items() if value is not None}
     merged = {**options, **asked, **({"do_sample": True} if asked else {})}
-    if merged.get("temperature") == 0:
+    if is_greedy(merged.get("temperature")):
         return {**{name: value for name, value in merged.items() if name not in SAMPLING}, "do_sample": False}
     return merged

@@ -49,7 +49,7 @@ class SeededSampler(LogitsProcessor):
     """Draws each row's token from a generator of its own, so no other row or thread can change it. It goes last."""
 
     def __init__(self, seeds: Sequence[int], setting: Callable[[str], float | None]) -> None:
-        self._seeds = seeds
+        self._seeds = [int(seed) for seed in seeds]
         asked = ((kind, off, setting(name)) for name, (kind, off) in _WARPERS.items())
         self._warpers = [kind(type(off)(value)) for kind, off, value in asked if value not in (None, off)]
         self._generators: list[torch.Generator] = []

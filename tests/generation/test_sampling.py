@@ -4,6 +4,7 @@ import pickle
 from copy import deepcopy
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from transformers import pipeline
@@ -52,9 +53,17 @@ def test_a_seed_repeats_and_leaves_torch_alone(write, sampling_model, tokenizer)
 
 
 @entry_points
-def test_a_temperature_of_0_is_greedy(write, sampling_model, tokenizer):
+@pytest.mark.parametrize("kind", [np.int64, np.uint8])
+def test_a_seed_may_come_from_numpy(write, sampling_model, tokenizer, kind):
+    expected = write(sampling_model, tokenizer, seed=1, max_new_tokens=8)
+    assert write(sampling_model, tokenizer, seed=kind(1), max_new_tokens=8) == expected
+
+
+@entry_points
+@pytest.mark.parametrize("temperature", [0, 1e-40, 5e-324])
+def test_a_temperature_of_0_is_greedy(write, sampling_model, tokenizer, temperature):
     greedy = write(sampling_model, tokenizer, do_sample=False, max_new_tokens=8)
-    assert write(sampling_model, tokenizer, temperature=0, max_new_tokens=8) == greedy
+    assert write(sampling_model, tokenizer, temperature=temperature, max_new_tokens=8) == greedy
 
 
 @pytest.mark.parametrize("drafts", [False, "always"])
