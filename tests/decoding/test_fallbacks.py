@@ -31,7 +31,22 @@ def new_hook(model):
     model.model.layers[0].mlp.register_forward_hook(lambda _, __, output: output + torch.arange(8))
 
 
-@pytest.mark.parametrize("change", [fused_step, assigned_weights, new_hook])
+def new_activation(model):
+    model.model.layers[0].mlp.act_fn = torch.nn.Sigmoid()
+
+
+def wrapped_layer(model):
+    model.model.layers[0].mlp = torch.nn.Sequential(model.model.layers[0].mlp, torch.nn.Sigmoid())
+
+
+def assigned_data(model):
+    other = tiny_model(model.config.vocab_size, seed=1, **SHARED_KV)
+    torch.nn.utils.vector_to_parameters(torch.nn.utils.parameters_to_vector(other.parameters()), model.parameters())
+
+
+@pytest.mark.parametrize(
+    "change", [fused_step, assigned_weights, assigned_data, new_hook, new_activation, wrapped_layer]
+)
 def test_a_changed_model_gets_no_stale_logits(model, tokenizer, caplog, change):
     cache = PromptCache(model)
 
@@ -42,6 +57,19 @@ def test_a_changed_model_gets_no_stale_logits(model, tokenizer, caplog, change):
     change(model)
     assert not cached() and cached()
     assert caplog.text.count("weights, hooks or adapters changed") == 1
+
+
+@torch.inference_mode()
+def test_nor_does_one_that_was_made_in_inference_mode(tokenizer):
+    model, other = (tiny_model(len(tokenizer), seed=seed, **SHARED_KV) for seed in (0, 1))
+    cache = PromptCache(model)
+
+    def cached():
+        return turn(model, tokenizer, user(PASSAGE), cache)[0].usage.cached_tokens
+
+    assert not cached() and cached()
+    model.load_state_dict(other.state_dict())
+    assert not cached() and cached()
 
 
 @pytest.mark.parametrize("drafts", [False, True])

@@ -1,11 +1,12 @@
 """Telling whether a model would still compute what it did before, so that its KV states may be used again.
 
 torch counts a tensor's edits, but not a fused optimizer's, and a weight that is replaced starts its count afresh. So
-each weight also gets a serial number, and a new one after any optimizer's step. An adapter that another thread turns
-off and on again leaves no trace at all, so each forward pass watches the adapter's layers as it goes through them.
+each weight also gets a serial number, and a new one after any optimizer's step. A weight that was made in inference
+mode has no count, so a sample of its values stands in. An adapter that another thread turns off and on again leaves no
+trace at all, so each forward pass watches the adapter's layers as it goes through them.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from itertools import count
@@ -19,6 +20,8 @@ from ...core.log import log_once
 from ...core.models import Observer, input_device
 from ...core.threads import ForkSafeLock
 from ...core.types import Model
+
+_SAMPLE = 256  # values of a weight whose edits aren't counted
 
 _serials = WeakIdKeyDictionary()
 _next_serial = count()
@@ -57,7 +60,7 @@ def _key(model: Model) -> Hashable | None:
     device = input_device(model)
     autocast = torch.is_autocast_enabled(device.type) and torch.get_autocast_dtype(device.type)
     adapters = tuple(map(_settings, layers)), _checksum(layers)
-    return device, model.dtype, autocast, _weights(model), _hooks(model), adapters
+    return device, model.dtype, autocast, _weights(model), _layers(model), _hooks(model), adapters
 
 
 def _unknown_because(model: Model, adapter_layers: list[torch.nn.Module]) -> str | None:
@@ -72,13 +75,25 @@ def _unknown_because(model: Model, adapter_layers: list[torch.nn.Module]) -> str
 def _weights(model: Model) -> Hashable:
     # accelerate makes an offloaded layer's weights anew for each pass.
     layers = (layer for layer in model.modules() if not getattr(vars(layer).get("_hf_hook"), "offload", False))
-    tensors = (tensor for layer in layers for tensor in (*layer._parameters.values(), *layer._buffers.values()))
+    held = (tensor for layer in layers for tensor in (*layer._parameters.values(), *layer._buffers.values()))
+    tensors = [tensor for tensor in held if tensor is not None and not tensor.is_meta]
     with _numbering:
         _follow_optimizers()
+        serials = tuple(_serials.setdefault(tensor, next(_next_serial)) for tensor in tensors)
+    edits = tuple(tensor._version for tensor in tensors if not tensor.is_inference())
+    # Quantized weights have classes of their own, and may be repacked in a pass.
+    plain = [tensor for tensor in tensors if type(tensor) in (torch.nn.Parameter, torch.Tensor)]
+    addresses = tuple(tensor.data_ptr() for tensor in plain)  # assigning to `.data` counts as no edit
+    uncounted = (tensor.detach().flatten() for tensor in plain if tensor.is_inference())
+    return serials, edits, addresses, _sums(values[:: len(values) // _SAMPLE + 1].float() for values in uncounted)
+
+
+def _layers(model: Model) -> tuple[object, ...]:
+    """A new activation, or a wrapper that steers, shows in no weight. A patch may also give a layer another class."""
+    with _numbering:
         return tuple(
-            (_serials.setdefault(tensor, next(_next_serial)), 0 if tensor.is_inference() else tensor._version)
-            for tensor in tensors
-            if tensor is not None and not tensor.is_meta
+            (type(layer), None if layer._parameters else _serials.setdefault(layer, next(_next_serial)))
+            for layer in model.get_decoder().modules()
         )
 
 
@@ -109,10 +124,14 @@ def _settings(layer: torch.nn.Module) -> str:
 
 def _checksum(layers: list[torch.nn.Module]) -> tuple[float, ...]:
     """Loading or swapping an adapter leaves no trace but in its values."""
-    sums = [
-        weight.detach().sum(dtype=torch.float32)
+    return _sums(
+        weight.detach()
         for layer in layers
         for name, weight in layer.named_parameters()
         if not name.startswith(("base_layer.", "original_module.")) and not weight.is_meta
-    ]
+    )
+
+
+def _sums(tensors: Iterable[torch.Tensor]) -> tuple[float, ...]:
+    sums = [tensor.sum(dtype=torch.float32) for tensor in tensors]
     return tuple(torch.stack([one.to(sums[0].device) for one in sums]).tolist()) if sums else ()
