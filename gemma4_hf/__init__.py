@@ -71,9 +71,9 @@ _LAZY = {
     "MaxToolCallsCriteria": "hooks.criteria",
     "Pause": "chat.toolbox",
     "PromptCache": "decoding.prefix_cache.cache",
-    "RepetitionCriteria": "hooks.criteria",
+    "RepetitionCriteria": "hooks.repetition",
     "Report": "evaluation.report",
-    "ThinkingBudgetLogitsProcessor": "hooks.thinking",
+    "ThinkingBudgetLogitsProcessor": "hooks.budget",
     "ToolCallLogitsProcessor": "hooks.tool_calls",
     "TurnEndCriteria": "hooks.criteria",
     "build_dataset": "training.dataset",
@@ -97,9 +97,10 @@ if TYPE_CHECKING:
     from .evaluation.report import Report
     from .evaluation.scoring import evaluate
     from .generation.streaming import stream
-    from .hooks.criteria import MaxToolCallsCriteria, RepetitionCriteria, TurnEndCriteria
+    from .hooks.budget import ThinkingBudgetLogitsProcessor
+    from .hooks.criteria import MaxToolCallsCriteria, TurnEndCriteria
+    from .hooks.repetition import RepetitionCriteria
     from .hooks.streamer import Gemma4Streamer
-    from .hooks.thinking import ThinkingBudgetLogitsProcessor
     from .hooks.tool_calls import ToolCallLogitsProcessor
     from .loading.checkpoints import load
     from .loading.norms import fuse_norms

@@ -55,7 +55,7 @@ class Answerer:
     def __init__(self, model: Model, tokenizer: Tokenizer, options: Kwargs) -> None:
         self._model = model
         self._tokenizer = tokenizer
-        self.seed: int | None = options.get("seed")
+        self.seed = None if (seed := options.get("seed")) is None else int(seed)
         self._system = options.get("system")
         self._tools = read_tools(options.get("tools"))
         others = {name: value for name, value in options.items() if name not in (*SAMPLING, "seed", "system")}

@@ -17,8 +17,9 @@ from ..core.models import input_device, warn_of_training_mode
 from ..core.types import Kwargs
 from ..decoding.loop import TurnContext
 from ..decoding.prefix_cache.cache import PromptCache
-from ..hooks.criteria import AnswerStopCriteria, MaxToolCallsCriteria, RepetitionCriteria
+from ..hooks.criteria import AnswerStopCriteria, MaxToolCallsCriteria
 from ..hooks.logprobs import LogprobRecorder
+from ..hooks.repetition import RepetitionCriteria
 from ..hooks.samplers import PenaltiesLogitsProcessor, SeededSampler
 from ..hooks.tracker import reasoning_tokens
 from ..parsing.markers import END_IDS, PAD

@@ -20,8 +20,8 @@ from ..core.types import Kwargs, Messages, Model, Tokenizer
 from ..decoding.batching.packing import can_pack
 from ..decoding.loop import Drafts, OwnDrafts
 from ..decoding.memory import Sizes
+from ..hooks.budget import ThinkingBudgetLogitsProcessor
 from ..hooks.samplers import Penalties
-from ..hooks.thinking import ThinkingBudgetLogitsProcessor
 from ..hooks.tool_calls import ToolCallLogitsProcessor, ToolChoiceLogitsProcessor
 from ..parsing.calls.call import CallRules
 from ..parsing.endings import Endings

@@ -11,7 +11,7 @@ from transformers import LogitsProcessor
 from ..core.log import log
 from ..core.types import JsonObject, Kwargs, Message
 from ..decoding.prefix_cache.cache import PromptCache
-from ..hooks.thinking import MustAnswerLogitsProcessor
+from ..hooks.budget import MustAnswerLogitsProcessor
 from ..hooks.tracker import follow
 from ..parsing.calls.call import new_call_id
 from ..parsing.events import Event, ToolCallEnd, ToolCallError

@@ -1,5 +1,6 @@
 """All the hooks at once: under each way of decoding, and without stalling a GPU."""
 
+import pickle
 import random
 
 import pytest
@@ -8,13 +9,16 @@ from torch.overrides import TorchFunctionMode
 from transformers import LogitsProcessorList
 
 from gemma4_hf import (
+    RepetitionCriteria,
+    ThinkingBudgetLogitsProcessor,
     ToolCallLogitsProcessor,
     TurnEndCriteria,
     parse_ids,
 )
+from gemma4_hf.parsing.markers import THOUGHT_END
 
-from ..models import DEVICES, diffusion_model, tiny_model
-from ..support import NEW_TURN, encode, g, tool
+from ..models import DEVICES, diffusion_model, generate, tiny_model
+from ..support import NEW_TURN, ROOT, encode, g, tool
 from .support import THINKING, criteria, processors
 
 
@@ -129,3 +133,13 @@ def test_diffusion_is_refused(tokenizer, index):
         diffusion_model(len(tokenizer)).generate(
             torch.tensor([[2]]), logits_processor=LogitsProcessorList([processors(tokenizer)[index]]), max_new_tokens=8
         )
+
+
+def test_hooks_that_an_earlier_release_pickled_still_work(model, tokenizer):
+    budget, *criteria = pickle.loads((ROOT / "tests" / "hooks" / "hooks_v1.pickle").read_bytes())
+    script = "<|channel>thought\n" + "so " * 400
+    fresh = generate(
+        model, tokenizer, script, after=[ThinkingBudgetLogitsProcessor(5)], stopping_criteria=[RepetitionCriteria()]
+    )
+    assert generate(model, tokenizer, script, after=[budget], stopping_criteria=criteria) == fresh
+    assert THOUGHT_END.id in fresh[0] and len(fresh[0]) < 400
