@@ -6,14 +6,17 @@ interpreter ends aborts the process. So at exit each one is cancelled, and given
 
 import atexit
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from contextvars import copy_context
 from typing import Protocol
 from weakref import WeakSet
 
 _LONGEST_PASS = 60  # seconds
+_FIRST_PROCESS, _SOFT_PAUSE = os.getpid(), 1
 _running: dict[threading.Thread, Callable[[], object]] = {}
 
 
@@ -30,6 +33,20 @@ def start_thread(work: Callable[[], object], name: str, cancel: Callable[[], obj
     _running[thread] = cancel
     thread.start()
     return thread
+
+
+def release_openmp_threads() -> None:
+    """Those that torch keeps for the calling thread, which get started again when it next needs them.
+
+    Each thread has its own. With more of them than cores, libgomp makes all of them sleep between operations, and a
+    forward pass on the CPU takes a tenth longer. A forked child must not ask, since it would wait for its parent's.
+    """
+    import ctypes  # here, since the parser's start would pay for them
+    import multiprocessing
+
+    if sys.platform == "linux" and os.getpid() == _FIRST_PROCESS and multiprocessing.parent_process() is None:
+        with suppress(AttributeError):  # a build of torch without it
+            ctypes.CDLL(None).omp_pause_resource_all(_SOFT_PAUSE)
 
 
 def end_threads(seconds: float = _LONGEST_PASS) -> bool:

@@ -12,7 +12,7 @@ from ..core import internals
 from ..core.log import log, log_once
 from ..core.model_lock import lock_of
 from ..core.models import decodes_plainly, is_patched, to_model
-from ..core.threads import start_thread
+from ..core.threads import release_openmp_threads, start_thread
 from ..core.types import Kwargs, Messages, Model, Tokenizer
 from ..decoding import media, memory
 from ..decoding.loop import running
@@ -127,6 +127,8 @@ def run_turn(
             return queue.get()
 
     log.debug("A turn begins, on a prompt of %d tokens.", start)
+    if generation.model.device.type == "cpu" and torch.get_num_threads() > 1:
+        release_openmp_threads()
     thread = control.worker = start_thread(generate, "gemma4-generate", control.cancelled.set)
     try:
         while isinstance(item := next_item(), Event):

@@ -57,11 +57,22 @@ if (child := os.fork()) == 0:
 assert os.waitpid(child, 0)[1] == 0
 """
 
+WITH_OPENMP = """
+torch.set_num_threads(2)
+multiply = lambda: float((torch.ones(512, 512) @ torch.ones(512, 512)).sum())
+product, answer = multiply(), stream(model, tokenizer, hello).reply.content
+assert (multiply(), torch.get_num_threads()) == (product, 2)
+if (child := os.fork()) == 0:
+    os._exit(stream(model, tokenizer, hello).reply.content != answer)
+assert os.waitpid(child, 0)[1] == 0
+"""
+SCRIPTS = {"collected": COLLECTED_IN_A_PASS, "unfinished": UNFINISHED, "forked": FORKED, "openmp": WITH_OPENMP}
 
-@pytest.mark.parametrize("script", [COLLECTED_IN_A_PASS, UNFINISHED, FORKED], ids=["collected", "unfinished", "forked"])
+
+@pytest.mark.parametrize("script", SCRIPTS.values(), ids=SCRIPTS)
 def test_a_script_ends_cleanly(script):
     pytest.importorskip("openai")
-    if script is FORKED and not hasattr(os, "fork"):
+    if "os.fork" in script and not hasattr(os, "fork"):
         pytest.skip("needs fork")
     done = subprocess.run([sys.executable, "-c", START + script], cwd=ROOT, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0 and "gemma4_hf" not in done.stderr, done.stderr
