@@ -12,7 +12,7 @@ from transformers.utils.chat_template_utils import Chat as StockChat
 from .core.models import to_model
 from .core.types import Json, Kwargs, Tokenizer
 from .decoding.loop import running
-from .generation.call import GenerateCall
+from .generation.generate_call import GenerateCall
 from .generation.generation import Generation
 from .generation.options import NAMES, Options, with_our_names
 from .parsing.markers import THINK, TOOL, TURN

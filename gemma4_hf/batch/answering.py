@@ -14,7 +14,7 @@ from ..core.types import Json, Kwargs, Model, Tokenizer
 from ..decoding import media, memory
 from ..decoding.loop import running
 from ..files.records import Record
-from ..generation.call import GenerateCall
+from ..generation.generate_call import GenerateCall
 from ..generation.generation import Generation
 from ..generation.options import SAMPLING, Options, with_sampling
 from ..hooks.tool_calls import GrammarTooComplex

@@ -1,4 +1,4 @@
-"""A model with its options, and the prompts that they make. `call` has what belongs to one `generate()`."""
+"""A model with its options, and the prompts that they make. `generate_call` has the rest of one call."""
 
 from dataclasses import replace
 from typing import Any

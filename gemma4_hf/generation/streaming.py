@@ -22,8 +22,8 @@ from ..parsing.endings import Endings
 from ..parsing.events import Emit, Event, Finish, ScoredDelta
 from ..parsing.markers import PAD
 from ..parsing.reply import Reply, Usage
-from .call import GenerateCall
 from .event_stream import Control, Events, EventStream
+from .generate_call import GenerateCall
 from .generation import Generation
 from .options import Options, takes_options
 

@@ -8,7 +8,7 @@ from transformers import AutoTokenizer
 
 from gemma4_hf import Chat, ToolCallLogitsProcessor, build_prompt, parse_ids, stream
 from gemma4_hf.demo import CHECKPOINT, add
-from gemma4_hf.generation.call import GenerateCall
+from gemma4_hf.generation.generate_call import GenerateCall
 from gemma4_hf.generation.generation import Generation
 from gemma4_hf.generation.options import Options
 from gemma4_hf.grammar import engine
