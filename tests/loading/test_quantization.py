@@ -62,7 +62,9 @@ def test_a_checkpoint_is_not_quantized_twice(base, tmp_path, method):
 @pytest.mark.parametrize("is_stored", [False, True])
 def test_four_bits_load_with_the_table_apart(tokenizer, tmp_path, monkeypatch, is_stored):
     """The CPU stands for the GPU here, since bitsandbytes' weights can't be on a pretended one."""
-    folder = save(like_e2b(len(tokenizer), hidden_size=64, intermediate_size=64), tokenizer, tmp_path / "whole")
+    # On a CPU with native bfloat16, bitsandbytes takes no narrower layers.
+    widths = ("hidden_size", "intermediate_size", "head_dim", "global_head_dim", "hidden_size_per_layer_input")
+    folder = save(like_e2b(len(tokenizer), **dict.fromkeys(widths, 64)), tokenizer, tmp_path / "whole")
     expected = load(folder, bits=4, device_map="cpu")[0]
     folder = save(expected, tokenizer, tmp_path / "stored") if is_stored else folder
     table = f"model.language_model.{placing.TABLE}"
