@@ -7,8 +7,9 @@ from pathlib import Path
 
 from gemma4_hf import parse
 from tests.parsing.real_text import EDIT, WRITE, library_code, slipped_edits, twice_slipped_edits, well_formed_writes
+from tests.support import read_rows
 
-from .measuring import read_rows, table
+from .measuring import table
 
 CASES = Path(__file__).parent.parent / "tests" / "cases.jsonl"
 

@@ -7,8 +7,9 @@ from functools import partial
 from pathlib import Path
 
 from gemma4_hf import build_dataset
+from tests.support import read_rows
 
-from .measuring import read_rows, table, timed
+from .measuring import table, timed
 
 
 def dataset(tokenizer, data: Path) -> None:

@@ -1,15 +1,9 @@
 """Timing rivals in turn, and printing Markdown tables."""
 
 import gc
-import json
 from collections.abc import Callable, Iterable
 from itertools import chain
-from pathlib import Path
 from time import perf_counter
-
-
-def read_rows(path: Path) -> list[dict]:
-    return [json.loads(line) for line in path.read_text(encoding="utf-8").splitlines()]
 
 
 def timed(work: Callable[[], object]) -> float:

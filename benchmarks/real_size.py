@@ -14,9 +14,10 @@ import transformers
 
 from gemma4_hf import PromptCache, load
 from tests.replay import GOOGLE, Turn, encode, ours, real_turns, stock
+from tests.support import read_rows
 
 from .checkpoint import make_checkpoint
-from .measuring import read_rows, table, timed
+from .measuring import table, timed
 
 # Each is a kind of work, and a place among its conversations when they are sorted by how much the model wrote.
 _SAMPLE = [("one-step", 1 / 3), ("edits", 1 / 2), ("one-step", 2 / 3), ("home", 1 / 2)]

@@ -12,7 +12,7 @@ from ..display.text import report
 from ..files.padding import unpadded_messages, unpadded_tools
 from ..files.records import Record
 from ..files.row_file import RowFile
-from ..prompts.history import read_history
+from ..prompts.history import begins_with_system, read_history
 from ..tools.tool import Tool, read_tools
 
 
@@ -68,7 +68,7 @@ def read_row(record: Record, system: str | None, shared_tools: list[Tool] | None
     if not isinstance(given, str | list):
         raise ValueError('a row must be an object with "messages" or "prompt"; --column names another')
     messages: Json = _as_messages(given) if row.get("messages") is None else given
-    has_system = any(isinstance(one, dict) and one.get("role") in ("system", "developer") for one in messages[:1])
+    has_system = begins_with_system(messages)
     if system := row.get("system") or (None if has_system else system):
         messages = [{"role": "system", "content": system}, *messages]
     tools = unpadded_tools(row.get("tools"))

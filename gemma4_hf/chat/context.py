@@ -20,7 +20,7 @@ from ..core.errors import PromptTooLong, check_count
 from ..core.log import log
 from ..core.models import check_length, context_of
 from ..core.types import Kwargs, Message
-from ..generation.generation import MAX_NEW_TOKENS, Generation
+from ..generation.generation import Generation
 from ..prompts.history import Entry, History, PastCall, read_history
 from ..prompts.parts import read_parts
 from .results import ResultReader
@@ -65,7 +65,7 @@ class Context:
         self._generation = generation
         context = context_of(generation.model)
         self._most = context if max_tokens is None else min(check_count("max_context_tokens", max_tokens, 1), context)
-        reply = min(generation.setting("max_new_tokens") or MAX_NEW_TOKENS, int(_FOR_THE_REPLY * context))
+        reply = min(generation.token_limit, int(_FOR_THE_REPLY * context))
         self._limit = min(self._most, context - reply)
 
     def holds(self, inputs: Kwargs) -> bool:

@@ -15,7 +15,7 @@ from ..prompts.media.images import load_image
 from ..prompts.parts import Part
 
 # Characters in a token: more than in most text, and more than in nearly any.
-_MANY, _MOST = 5, 17
+_MANY, MOST_IN_A_TOKEN = 5, 17
 _LEAST = 20  # characters
 _MOST_MEDIA = 8
 
@@ -67,7 +67,7 @@ class ResultReader:
         excerpt = _WithMedia(result, room, self._modalities)
         tokens = self._count(excerpt.value)
         if excerpt.is_cut and tokens <= self.max_tokens:
-            room = self.max_tokens * _MOST
+            room = self.max_tokens * MOST_IN_A_TOKEN
             excerpt = _WithMedia(result, room, self._modalities, excerpt)
             tokens = self._count(excerpt.value)
         while tokens > self.max_tokens and room > _LEAST:

@@ -9,8 +9,9 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
 from itertools import chain
 
+from .results import MOST_IN_A_TOKEN
+
 _POLL_SECONDS = 0.05
-_MOST_IN_A_TOKEN = 17  # characters
 Loop = asyncio.AbstractEventLoop
 
 
@@ -89,7 +90,7 @@ class Job:
 
 def _size(item: object) -> int:
     """The fewest tokens that it could take."""
-    return 1 + (len(item) // _MOST_IN_A_TOKEN if isinstance(item, str | bytes | list | dict) else 0)
+    return 1 + (len(item) // MOST_IN_A_TOKEN if isinstance(item, str | bytes | list | dict) else 0)
 
 
 class SideLoop:

@@ -77,12 +77,15 @@ def adapts_only_weights(model: Model) -> bool:
     )
 
 
+def has_active_dropout(model: Model) -> bool:
+    return any(isinstance(layer, torch.nn.Dropout) and layer.training and layer.p for layer in model.modules())
+
+
 def warn_of_training_mode(model: Model) -> None:
     """Once for each model. An adapter that was added later may be in that mode by itself."""
-    layers = model.modules() if hasattr(model, "peft_config") else ()
-    has_dropout = any(isinstance(layer, torch.nn.Dropout) and layer.training and layer.p for layer in layers)
+    adapter_drops = hasattr(model, "peft_config") and has_active_dropout(model)
     inner = model.get_base_model() if hasattr(model, "get_base_model") else model
-    if (inner.training or has_dropout) and inner not in _warned:
+    if (inner.training or adapter_drops) and inner not in _warned:
         _warned.add(inner)
         warnings.warn(
             "The model is in training mode, as a Trainer leaves it, so any dropout is on while it generates. "

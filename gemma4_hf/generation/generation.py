@@ -84,14 +84,18 @@ class Generation:
         return setting(self.model, self.options.generate, name)
 
     @property
+    def token_limit(self) -> int:
+        return int(self.setting("max_new_tokens") or MAX_NEW_TOKENS)
+
+    @property
     def shares_passes(self) -> bool:
         is_plain = decodes_plainly(self.model, self.options.generate) and not is_patched(self.model)
         return bool(self.loop and self.loop._adaptive and is_plain and can_pack(self.model))
 
     def most_bytes(self, inputs: Kwargs) -> int:
         """Of the KV cache of a turn on this prompt."""
-        limit, rows = self.setting("max_new_tokens"), self.setting("num_return_sequences")
-        return Sizes.of(self.model).ordinary(inputs["input_ids"].shape[1] + (limit or MAX_NEW_TOKENS)) * (rows or 1)
+        rows = self.setting("num_return_sequences") or 1
+        return int(Sizes.of(self.model).ordinary(inputs["input_ids"].shape[1] + self.token_limit) * rows)
 
     def prompt(self, messages: Messages, images: object = None, continue_last: bool = True) -> Kwargs:
         inputs = self.encode(messages, images, continue_last)

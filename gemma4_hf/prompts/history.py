@@ -86,6 +86,11 @@ def take_think_marker(entries: list[Entry]) -> bool:
     return True
 
 
+def begins_with_system(messages: list[Json]) -> bool:
+    """Of messages that haven't been checked yet."""
+    return any(isinstance(one, dict) and one.get("role") in ("system", "developer") for one in messages[:1])
+
+
 def with_one_system_turn(entries: list[Entry]) -> list[Entry]:
     """Gemma was trained on no later one, so those become the user's, joined to any user's message beside them."""
     turns: list[Entry] = []

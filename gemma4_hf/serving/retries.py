@@ -14,7 +14,7 @@ from ..core.log import log
 from ..core.types import Messages
 from ..decoding.prefix_cache.cache import PromptCache
 from ..generation.event_stream import Control
-from ..generation.generation import MAX_NEW_TOKENS, Generation
+from ..generation.generation import Generation
 from ..generation.steps import Step, passed_through, recorded, run_steps, with_answer
 from ..parsing.events import ContentDelta, Event, ReasoningDelta, ScoredDelta, ToolCallEnd, ToolCallError
 from ..parsing.markers import CALL_END, MARKERS, THOUGHT_END
@@ -154,7 +154,7 @@ class Choice:
 
 def _with_true_ending(step: Step, generation: Generation) -> Reply:
     """A turn that the limit stopped right after a call looks complete, though more calls may have been meant."""
-    is_cut = not step.has_ended_itself and len(step.written) >= (generation.setting("max_new_tokens") or MAX_NEW_TOKENS)
+    is_cut = not step.has_ended_itself and len(step.written) >= generation.token_limit
     return (
         replace(step.reply, finish_reason="length")
         if is_cut and step.reply.finish_reason == "tool_calls"

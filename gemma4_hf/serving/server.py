@@ -22,6 +22,7 @@ from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ..core.types import Json
+from ..prompts.history import begins_with_system
 from . import limits
 from .protocol import END_OF_STREAM, Refusal, as_event, failure, submit
 from .request import Request
@@ -31,7 +32,6 @@ _PULSE_SECONDS = 2.0  # between the signs of life on a connection that has nothi
 # A sign of life can be sent only after the status, so an error can't change that any more.
 _STATUS_SECONDS = {"stream": 5.0, "whole": 15.0}
 _UPLOAD_SECONDS = 60
-_SYSTEM = ("system", "developer")
 _STOPPING = "The server is shutting down."
 _host_name = re.compile(r"\[(.+)\](?::\d+)?|([^:]*)(?::\d+)?").fullmatch
 
@@ -90,8 +90,7 @@ class Completions:
         request = Request.read(limits.read_json(body))
         if "model" not in request.model_fields_set:
             request.model = self.model_name
-        has_system = any(isinstance(one, dict) and one.get("role") in _SYSTEM for one in request.messages[:1])
-        if self._system and request.messages and not has_system:
+        if self._system and request.messages and not begins_with_system(request.messages):
             request.messages.insert(0, {"role": "system", "content": self._system})
         submit(self._service, request, ticket)
         return request

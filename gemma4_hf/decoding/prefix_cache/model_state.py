@@ -17,7 +17,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ...core.log import log_once
-from ...core.models import Observer, input_device
+from ...core.models import Observer, has_active_dropout, input_device
 from ...core.threads import ForkSafeLock
 from ...core.types import Model
 
@@ -66,8 +66,7 @@ def _key(model: Model) -> Hashable | None:
 def _unknown_because(model: Model, adapter_layers: list[torch.nn.Module]) -> str | None:
     if any(layer._forward_pre_hooks_with_kwargs for layer in adapter_layers):  # how peft passes them, for one call
         return "adapter_names chooses an adapter for each row"
-    has_dropout = any(isinstance(layer, torch.nn.Dropout) and layer.training and layer.p for layer in model.modules())
-    if has_dropout or (model.training and model.config.get_text_config().attention_dropout):
+    if has_active_dropout(model) or (model.training and model.config.get_text_config().attention_dropout):
         return "dropout is on. Call model.eval()"
     return None
 
