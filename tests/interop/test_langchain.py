@@ -94,3 +94,12 @@ def test_structured_output_by_a_call_and_one_that_is_cut_off(scripted):
     with pytest.raises(OutputParserException):
         chat.with_structured_output(schema, max_tokens=6).invoke("Hi")
     assert chat.with_structured_output(schema, include_raw=True).invoke("Hi")["parsed"] == {"a": 123}
+
+
+def test_usage_has_the_cached_and_the_reasoning_tokens(model, tokenizer):
+    thought = "<|channel>thought\nHm.<channel|>"
+    script = Turns(tokenizer, thought + "Yes.", "No.")
+    llm = ChatGemma4(model=model, tokenizer=tokenizer, options={"logits_processor": [script]})
+    first, second = (llm.invoke("Is it?").usage_metadata for _ in range(2))
+    assert [one["output_token_details"]["reasoning"] for one in (first, second)] == [len(encode(tokenizer, thought)), 0]
+    assert first["input_token_details"]["cache_read"] == 0 < second["input_token_details"]["cache_read"]

@@ -5,6 +5,7 @@ import pytest
 from PIL import Image
 
 from gemma4_hf.serving import limits
+from gemma4_hf.serving import server as routes
 
 from ..support import tool, user
 from .support import serving
@@ -117,3 +118,8 @@ def test_a_full_queue_answers_429(serve, held, monkeypatch):
     assert (second.status, second.headers["retry-after"], address.ask(path="/health").status) == (429, "1", 200)
     held.release.set()
     assert first.getresponse().status == 200
+
+
+def test_a_body_that_never_arrives_answers_408(server, monkeypatch):
+    monkeypatch.setattr(routes, "_UPLOAD_SECONDS", 0.05)
+    assert server.ask(b"{", content_length="100").status == 408
